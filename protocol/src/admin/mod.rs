@@ -1,0 +1,17 @@
+//! The JSON of the administrative API.
+
+mod keys;
+mod requests;
+mod views;
+
+pub use keys::{Accept, KeyInfo, KeyType, Rules};
+pub use requests::{
+    AuditQuery, CreateKey, ListQuery, NewCredential, NewReference, PutSecret, ReferenceSource,
+    SealingKeyRequest, UpdateKey, VerifyAudit,
+};
+pub use views::{AuditReport, ChainReport, IdentityInfo, IssuedCredential, Page, SecretText, Status};
+
+/// Where the administrative routes live.
+pub const PREFIX: &str = "/v1/admin";
+/// The HPKE `info` of a DEK that an administrator asked for.
+pub const SEALING_INFO: &[u8] = b"keyvouch/v1/sealing-key";

@@ -1,0 +1,203 @@
+//! What administrators send. Start from a constructor or `default()`, then set the fields that you need.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Accept, KeyType, SecretText};
+use crate::{
+    Bytes, Digest, Name, Namespace, Timestamp, audit::Outcome, challenge::Evidence, reference::Expectation,
+};
+
+/// Creates a key with fresh material.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct CreateKey {
+    /// Its name.
+    pub name: Name,
+    /// What it is.
+    #[serde(default, rename = "type")]
+    pub kind: KeyType,
+    /// References that may use it. A bare name is looked up in the key's namespace.
+    pub allow: Vec<String>,
+    /// Exceptions to the built-in gates.
+    #[serde(default)]
+    pub accept: Vec<Accept>,
+    /// A Rego policy.
+    #[serde(default)]
+    pub policy: Option<String>,
+}
+
+impl CreateKey {
+    /// A wrapping key that these references may use.
+    pub fn new(name: Name, allow: Vec<String>) -> Self {
+        Self { name, kind: KeyType::default(), allow, accept: Vec::new(), policy: None }
+    }
+}
+
+/// Stores a secret, or a new version of one. `allow` and `accept` replace what it had.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct PutSecret {
+    /// Its name.
+    pub name: Name,
+    /// Its bytes, in base64.
+    pub value: SecretText,
+    /// References that may fetch it.
+    pub allow: Vec<String>,
+    /// Exceptions to the built-in gates.
+    #[serde(default)]
+    pub accept: Vec<Accept>,
+    /// A Rego policy. Without one, the secret keeps the policy that it has.
+    #[serde(default)]
+    pub policy: Option<String>,
+}
+
+impl PutSecret {
+    /// A secret that these references may fetch.
+    pub fn new(name: Name, value: &crate::Secret, allow: Vec<String>) -> Self {
+        Self { name, value: SecretText::base64(value), allow, accept: Vec::new(), policy: None }
+    }
+}
+
+/// Changes a key. What is left out stays as it is.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct UpdateKey {
+    /// References to allow.
+    pub allow: Vec<String>,
+    /// References to stop allowing.
+    pub disallow: Vec<String>,
+    /// Exceptions to add.
+    pub accept: Vec<Accept>,
+    /// Exceptions to remove.
+    pub refuse: Vec<Accept>,
+    /// A new Rego policy.
+    pub policy: Option<String>,
+    /// Removes the Rego policy.
+    pub remove_policy: bool,
+    /// Enables or disables the key.
+    pub enabled: Option<bool>,
+    /// Adds a version with fresh material.
+    pub rotate: bool,
+}
+
+/// Asks for a fresh DEK to seal a file with.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SealingKeyRequest {
+    /// The key that wraps it.
+    pub key: Name,
+    /// A one-time HPKE key to seal it to, as a COSE_Key.
+    pub recipient: Bytes,
+}
+
+/// Where a reference's values come from.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ReferenceSource {
+    /// Authentic Evidence from a good guest.
+    Evidence(Evidence),
+    /// The audit record of a denial, by its id.
+    Denial(String),
+    /// Values that are written out.
+    Values(Expectation),
+}
+
+/// Approves a build.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NewReference {
+    /// Its name.
+    pub name: Name,
+    /// Its values.
+    pub from: ReferenceSource,
+    /// The time at which Evidence is judged, for an old capture.
+    #[serde(default)]
+    pub at: Option<Timestamp>,
+    /// Also demand an enrolment credential.
+    #[serde(default)]
+    pub require_credential: bool,
+    /// Also demand a check against a current revocation list.
+    #[serde(default)]
+    pub require_revocation_check: bool,
+    /// The end of its validity.
+    #[serde(default)]
+    pub not_after: Option<Timestamp>,
+}
+
+impl NewReference {
+    /// A reference with no further demands.
+    pub fn new(name: Name, from: ReferenceSource) -> Self {
+        Self {
+            name,
+            from,
+            at: None,
+            require_credential: false,
+            require_revocation_check: false,
+            not_after: None,
+        }
+    }
+}
+
+/// Asks for a one-use enrolment credential.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NewCredential {
+    /// The reference that its holder enrols as.
+    pub reference: Name,
+    /// Seconds until it expires; an hour if left out.
+    #[serde(default)]
+    pub ttl: Option<u64>,
+    /// The SHA-256 of a file that the holder must also have.
+    #[serde(default)]
+    pub artifact: Option<Digest>,
+}
+
+impl NewCredential {
+    /// A credential for this reference.
+    pub fn new(reference: Name) -> Self {
+        Self { reference, ttl: None, artifact: None }
+    }
+}
+
+/// Selects a page of keys, references or identities.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ListQuery {
+    /// Only this namespace.
+    pub namespace: Option<Namespace>,
+    /// The `next` of the page before.
+    pub after: Option<String>,
+}
+
+/// Selects a page of audit records, oldest first.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct AuditQuery {
+    /// Only this namespace.
+    pub namespace: Option<Namespace>,
+    /// Only this key.
+    pub key: Option<Name>,
+    /// Only this outcome.
+    pub outcome: Option<Outcome>,
+    /// Only from this time on.
+    pub since: Option<Timestamp>,
+    /// The `next` of the page before.
+    pub after: Option<String>,
+}
+
+/// Asks for the audit log to be verified.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct VerifyAudit {
+    /// Checkpoints kept from earlier, which the log must still pass through.
+    pub checkpoints: Vec<Bytes>,
+}
