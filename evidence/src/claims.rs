@@ -1,0 +1,36 @@
+use keyvouch_protocol::{Digest, appraisal::Facts, crypto};
+use serde_json::{Map, Value};
+
+/// What authentic Evidence says. Only [`Verifier::verify`](crate::Verifier::verify) makes one.
+#[derive(Debug)]
+pub struct Claims {
+    pub(crate) facts: Facts,
+    /// The bytes that the guest chose: REPORTDATA, or a quote's nonce.
+    pub(crate) report_data: Vec<u8>,
+    pub(crate) instance: Option<Digest>,
+    pub(crate) details: Map<String, Value>,
+}
+
+impl Claims {
+    /// The claims that policy judges.
+    pub fn facts(&self) -> &Facts {
+        &self.facts
+    }
+
+    /// Whether the guest put `expected`, and nothing else, in its report.
+    pub fn binds(&self, expected: &Digest) -> bool {
+        self.report_data.split_first_chunk::<32>().is_some_and(|(digest, padding)| {
+            crypto::same(digest, &expected.0) && padding.iter().all(|byte| *byte == 0)
+        })
+    }
+
+    /// What tells this running instance from others, where the platform has such a thing.
+    pub fn instance(&self) -> Option<Digest> {
+        self.instance
+    }
+
+    /// Every parsed field, hardware identifiers included. For `evidence verify`, never for results.
+    pub fn details(&self) -> &Map<String, Value> {
+        &self.details
+    }
+}

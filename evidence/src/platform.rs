@@ -1,0 +1,75 @@
+//! What each platform's Evidence is made of, and which of its claims identify a workload.
+
+use keyvouch_protocol::{Code, Result};
+
+use crate::snp;
+
+/// Every platform that can be verified.
+pub const ALL: &[&Platform] = &[&snp::PLATFORM];
+
+/// One kind of Evidence.
+#[derive(Debug)]
+pub struct Platform {
+    /// Its name in Evidence, results and references.
+    pub name: &'static str,
+    /// An evidence directory is of this platform if, for each group, it has one of the group's files.
+    pub marked_by: &'static [&'static [&'static str]],
+    /// Every file that the platform reads.
+    pub files: &'static [&'static str],
+    /// Its measurements. References are indexed by the first.
+    pub measurements: &'static [Measurement],
+    /// Its TCB components, and whether a reference has to give each a floor.
+    pub tcb: &'static [(&'static str, bool)],
+    /// Whether it hides the guest's memory from the host.
+    pub hides_memory: bool,
+}
+
+/// One claim that a reference can pin.
+#[derive(Debug)]
+pub struct Measurement {
+    /// Its name.
+    pub name: &'static str,
+    /// How its value is written.
+    pub form: Form,
+    /// Whether it identifies the workload. A reference must then state it, and one made from Evidence pins it.
+    pub identifies: bool,
+}
+
+impl Measurement {
+    pub(crate) const fn identifying(name: &'static str, form: Form) -> Self {
+        Self { name, form, identifies: true }
+    }
+
+    pub(crate) const fn optional(name: &'static str, form: Form) -> Self {
+        Self { name, form, identifies: false }
+    }
+}
+
+/// How a measurement's value is written.
+#[derive(Clone, Copy, Debug)]
+pub enum Form {
+    /// Lower-case hex of a byte string that has one of these lengths.
+    Hex(&'static [usize]),
+    /// A decimal number.
+    Number,
+    /// A number in hex after `0x`.
+    Bits,
+    /// One of these words.
+    OneOf(&'static [&'static str]),
+}
+
+/// The platform with this name.
+pub fn named(name: &str) -> Result<&'static Platform> {
+    ALL.iter().copied().find(|platform| platform.name == name).ok_or_else(|| {
+        let known: Vec<_> = ALL.iter().map(|platform| platform.name).collect();
+        Code::EvidenceUnsupported
+            .because(format!("unknown platform {name:.40?}; there are {}", known.join(", ")))
+    })
+}
+
+/// The platform of an evidence directory, given a test of whether it has a file.
+pub fn of_directory(has: impl Fn(&str) -> bool) -> Option<&'static Platform> {
+    ALL.iter()
+        .copied()
+        .find(|platform| platform.marked_by.iter().all(|group| group.iter().any(|file| has(file))))
+}

@@ -1,0 +1,212 @@
+//! From a VCEK or VLEK, through the ASK or ASVK, to a pinned ARK.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use keyvouch_protocol::{Code, Digest, Result, Timestamp, appraisal::Basis, challenge::Evidence, ensure};
+use quick_cache::sync::Cache;
+use sev::certs::snp::builtin::{genoa, milan, turin};
+use x509_cert::der::{Decode, asn1::Ia5StringRef};
+
+use super::{
+    CHAIN, CRL, VCEK, VLEK,
+    report::{Product, SigningKey},
+};
+use crate::{
+    Endorsements,
+    x509::{Certificate, Crl},
+};
+
+/// Verified chains that are remembered: one for each chip and TCB in use.
+const CACHED_CHAINS: usize = 8192;
+
+/// AMD's certificate extensions.
+pub(crate) mod oid {
+    use x509_cert::der::asn1::ObjectIdentifier;
+
+    pub(crate) const PRODUCT_NAME: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.3704.1.2");
+    pub(crate) const TCB: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.3704.1.3");
+    pub(crate) const HARDWARE_ID: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.3704.1.4");
+    pub(crate) const PROVIDER: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.3.6.1.4.1.3704.1.5");
+}
+
+struct Root {
+    ark: Certificate,
+    product: Product,
+    basis: Basis,
+}
+
+/// The pinned roots, and the chains already verified under them.
+pub(crate) struct Roots {
+    roots: Vec<Root>,
+    /// AMD's published ASKs, for hosts that supply only the VCEK.
+    asks: Vec<Certificate>,
+    verified: Cache<Digest, Arc<Signer>>,
+}
+
+/// What a verified chain says about the key that signs reports.
+pub(super) struct Signer {
+    pub(super) kind: SigningKey,
+    pub(super) product: Product,
+    pub(super) basis: Basis,
+    pub(super) public_key: Vec<u8>,
+    pub(super) tcb: BTreeMap<String, u64>,
+    pub(super) hardware_id: Option<Vec<u8>>,
+    pub(super) product_name: Option<String>,
+    pub(super) provider: Option<String>,
+    /// When every certificate, and the operator's revocation list, holds.
+    valid: (Timestamp, Timestamp),
+    /// When each revocation list that was consulted is current.
+    lists: Vec<(Timestamp, Timestamp)>,
+}
+
+impl Signer {
+    pub(super) fn revocation_checked(&self, now: Timestamp) -> bool {
+        self.lists.iter().any(|(from, until)| (*from..=*until).contains(&now))
+    }
+}
+
+struct Files<'a> {
+    leaf: &'a [u8],
+    chain: Option<&'a [u8]>,
+    hosts_crl: Option<&'a [u8]>,
+    operators_crl: Option<&'a [u8]>,
+}
+
+impl Roots {
+    pub(crate) fn amd() -> Self {
+        let parse = |pem| Certificate::parse("a built-in AMD certificate", pem).expect("a test parses these");
+        let arks = [(milan::ARK, Product::Milan), (genoa::ARK, Product::Genoa), (turin::ARK, Product::Turin)];
+        Self {
+            roots: arks
+                .map(|(ark, product)| Root { ark: parse(ark), product, basis: Basis::Hardware })
+                .into(),
+            asks: [milan::ASK, genoa::ASK, turin::ASK].map(parse).into(),
+            verified: Cache::new(CACHED_CHAINS),
+        }
+    }
+
+    pub(crate) fn add_simulated(&mut self, root: &[u8]) -> Result<()> {
+        let ark = Certificate::parse("the simulator's root", root)?;
+        self.roots.push(Root { ark, product: crate::sim::snp::PRODUCT, basis: Basis::Simulated });
+        Ok(())
+    }
+
+    /// Verifies the chain for a report's signing key. The cache is keyed by every input but the time.
+    pub(super) fn endorse(
+        &self,
+        kind: SigningKey,
+        evidence: &Evidence,
+        held: &Endorsements,
+        now: Timestamp,
+    ) -> Result<Arc<Signer>> {
+        let operators = |file| held.get(file).map(|bytes| &bytes[..]);
+        let either = |file| evidence.part(file).or_else(|| operators(file));
+        let missing =
+            || Code::EndorsementMissing.because(format!("there is no {} for this report", leaf_file(kind)));
+        let files = Files {
+            leaf: either(leaf_file(kind)).ok_or_else(missing)?,
+            chain: either(CHAIN),
+            hosts_crl: evidence.part(CRL),
+            operators_crl: operators(CRL),
+        };
+        let inputs = [
+            Some(kind.name().as_bytes()),
+            Some(files.leaf),
+            files.chain,
+            files.hosts_crl,
+            files.operators_crl,
+        ];
+        let key = Digest::of(&inputs.map(|input| input.map(Digest::of).unwrap_or_default().0).concat());
+        if let Some(signer) =
+            self.verified.get(&key).filter(|signer| (signer.valid.0..=signer.valid.1).contains(&now))
+        {
+            return Ok(signer);
+        }
+        let signer = Arc::new(self.verify(kind, &files, now)?);
+        self.verified.insert(key, Arc::clone(&signer));
+        Ok(signer)
+    }
+
+    fn verify(&self, kind: SigningKey, files: &Files<'_>, now: Timestamp) -> Result<Signer> {
+        let leaf = Certificate::parse(leaf_file(kind), files.leaf)?;
+        let chain = match files.chain {
+            Some(bytes) => Certificate::parse_all(CHAIN, bytes)?,
+            None => Vec::new(),
+        };
+        let candidates = if chain.is_empty() { &self.asks } else { &chain };
+        let Some(intermediate) = candidates.iter().find(|candidate| candidate.issued(&leaf)) else {
+            ensure!(!chain.is_empty(), EndorsementMissing, "there is no {CHAIN} for {}", leaf_file(kind));
+            return Err(
+                Code::ChainInvalid.because(format!("no certificate in {CHAIN} signed {}", leaf_file(kind)))
+            );
+        };
+        // A root that arrives with the Evidence is never trusted, only compared.
+        let root = self.roots.iter().find(|root| root.ark.issued(intermediate)).ok_or_else(|| {
+            Code::UntrustedRoot.because(format!("{} is not signed by a pinned AMD root", intermediate.name()))
+        })?;
+        let related = |other: &Certificate| std::ptr::eq(other, intermediate) || root.ark.issued(other);
+        ensure!(chain.iter().all(related), ChainInvalid, "{CHAIN} has a certificate from another root");
+
+        let mut valid = (Timestamp(0), Timestamp(u64::MAX));
+        let mut narrow =
+            |(from, until): (Timestamp, Timestamp)| valid = (valid.0.max(from), valid.1.min(until));
+        for certificate in [&leaf, intermediate, &root.ark] {
+            certificate.check_dates(now)?;
+            narrow(certificate.validity());
+        }
+        // AMD revokes ASKs only. Every VCEK has serial number 0, and is retired by raising the TCB.
+        let mut lists = Vec::new();
+        for (bytes, must_be_current) in [(files.hosts_crl, false), (files.operators_crl, true)] {
+            let Some(bytes) = bytes else { continue };
+            let list = Crl::verify(CRL, bytes, &root.ark)?;
+            list.check(intermediate)?;
+            let (from, until) = list.validity();
+            if must_be_current {
+                ensure!(
+                    (from..=until).contains(&now),
+                    CollateralExpired,
+                    "{CRL} is current from {from} to {until}, not at {now}"
+                );
+                narrow((from, until));
+            }
+            lists.push((from, until));
+        }
+
+        let hardware_id = leaf.extension(&oid::HARDWARE_ID).map(<[u8]>::to_vec);
+        ensure!(
+            hardware_id.is_some() == (kind == SigningKey::Vcek),
+            CertMismatch,
+            "the report says that a {} signed it, and the certificate is not one",
+            kind.name()
+        );
+        let text = |id| Some(Ia5StringRef::from_der(leaf.extension(id)?).ok()?.to_string());
+        Ok(Signer {
+            kind,
+            product: root.product,
+            basis: root.basis,
+            public_key: leaf.public_key().to_vec(),
+            tcb: certified_tcb(&leaf, root.product)?,
+            hardware_id,
+            product_name: text(&oid::PRODUCT_NAME),
+            provider: text(&oid::PROVIDER),
+            valid,
+            lists,
+        })
+    }
+}
+
+fn leaf_file(kind: SigningKey) -> &'static str {
+    match kind {
+        SigningKey::Vcek => VCEK,
+        SigningKey::Vlek => VLEK,
+    }
+}
+
+fn certified_tcb(leaf: &Certificate, product: Product) -> Result<BTreeMap<String, u64>> {
+    let component = |&(name, _, arc): &(&str, usize, u32)| {
+        let value = oid::TCB.push_arc(arc).ok().and_then(|id| u8::from_der(leaf.extension(&id)?).ok());
+        let missing = || Code::CertMismatch.because(format!("the certificate states no {name} version"));
+        Ok((name.to_owned(), value.ok_or_else(missing)?.into()))
+    };
+    product.tcb_layout().iter().map(component).collect()
+}
