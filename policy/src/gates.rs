@@ -1,0 +1,219 @@
+//! The built-in gates, in the order that explanations and `docs/policy.md` list them.
+//!
+//! That the result comes from an ECA renewal needs no gate here: only such a result yields a `Holder`.
+
+use std::collections::BTreeSet;
+
+use keyvouch_protocol::{
+    Code, Error, Name, Result, Timestamp,
+    admin::{Accept, KeyInfo, KeyType},
+    appraisal::{Basis, Facts, Tier, claim},
+    audit::Check,
+    bind::Holder,
+    ensure,
+    release::Operation,
+};
+
+use crate::{
+    Ask, Standing,
+    reference::{self, failures},
+    rego,
+};
+
+/// One operation of one guest.
+pub(crate) struct Case<'a, 'k> {
+    pub(crate) holder: &'a Holder,
+    pub(crate) standing: &'a Standing<'a>,
+    pub(crate) operation: &'a Operation,
+    pub(crate) name: &'a Name,
+    pub(crate) version: Option<u32>,
+    pub(crate) ask: Option<Ask<'k>>,
+    pub(crate) now: Timestamp,
+}
+
+/// The guest, and the exceptions that the key makes for it.
+struct Guest<'a> {
+    holder: &'a Holder,
+    facts: &'a Facts,
+    standing: &'a Standing<'a>,
+    accept: &'a BTreeSet<Accept>,
+}
+
+type Gate = fn(&Guest<'_>, &mut Vec<Check>) -> Result<()>;
+const GUEST_GATES: &[Gate] =
+    &[identity_is_active, rests_on_hardware, debug_is_off, tcb_is_acceptable, appraisal_affirms];
+
+/// Runs every gate, noting each comparison in `checks`, and stops at the first that fails.
+pub(crate) fn pass<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<&'k KeyInfo> {
+    let Ask { key, policy } = key_is_in_reach(case, checks)?;
+    key_is_usable(key, case.operation, case.version, checks)?;
+    guest_passes(case.holder, case.standing, &key.rules.accept, checks)?;
+    an_allowed_reference_matches(case, key, checks)?;
+    rego::narrow(case, key, policy, checks)?;
+    Ok(key)
+}
+
+/// What a refused caller is told. It depends on the guest alone, so a missing key reads like a forbidden one.
+pub(crate) fn tell_caller(holder: &Holder, standing: &Standing<'_>, operation: usize) -> Error {
+    let refused =
+        format!("operation {} is refused: its key does not exist or is not for this guest", operation + 1);
+    match guest_passes(holder, standing, &BTreeSet::new(), &mut Vec::new()) {
+        Ok(()) => Code::AccessDenied.because(refused),
+        Err(flaw) => flaw.code.because(format!("{refused}; {}", flaw.detail)),
+    }
+}
+
+fn note(checks: &mut Vec<Check>, check: Check) -> bool {
+    let passed = check.passed;
+    checks.push(check);
+    passed
+}
+
+/// Otherwise another tenant could approve the same public build, and have the host slip in a file under its own key.
+fn key_is_in_reach<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<Ask<'k>> {
+    let (name, own) = (case.name, case.holder.namespace());
+    let check = Check::new("namespace", "namespace", name.namespace(), own, name.namespace() == own);
+    ensure!(note(checks, check), NamespaceMismatch, "{name} is outside the guest's namespace, {own}");
+    checks.push(Check::new("key", "name", "an existing key", name, case.ask.is_some()));
+    case.ask.ok_or_else(|| Code::KeyNotFound.because(format!("there is no key {name}")))
+}
+
+/// A wrapping key must never leave as if it were a secret.
+pub(crate) fn key_is_usable(
+    key: &KeyInfo,
+    operation: &Operation,
+    version: Option<u32>,
+    checks: &mut Vec<Check>,
+) -> Result<()> {
+    let (name, state) = (&key.name, if key.enabled { "enabled" } else { "disabled" });
+    ensure!(
+        note(checks, Check::new("key", "state", "enabled", state, key.enabled)),
+        KeyDisabled,
+        "{name} is disabled"
+    );
+    let needed =
+        if matches!(operation, Operation::FetchSecret { .. }) { KeyType::Secret } else { KeyType::Aes256 };
+    let check = Check::new("key", "type", needed, key.kind, key.kind == needed);
+    ensure!(
+        note(checks, check),
+        WrongKeyType,
+        "{name} has type {}, and {} needs {needed}",
+        key.kind,
+        operation.label()
+    );
+    if let Some(version) = version {
+        let check = Check::new(
+            "key",
+            "version",
+            format!("1 to {}", key.version),
+            version,
+            (1..=key.version).contains(&version),
+        );
+        ensure!(note(checks, check), KeyNotFound, "{name} has no version {version}");
+    }
+    Ok(())
+}
+
+fn guest_passes(
+    holder: &Holder,
+    standing: &Standing<'_>,
+    accept: &BTreeSet<Accept>,
+    checks: &mut Vec<Check>,
+) -> Result<()> {
+    let guest = Guest { holder, facts: &holder.appraisal().facts, standing, accept };
+    GUEST_GATES.iter().try_for_each(|gate| gate(&guest, checks))
+}
+
+/// A result outlives the moment that it was signed; a revocation must not wait for it to expire.
+fn identity_is_active(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
+    let active = guest.standing.active;
+    let check = Check::new("identity", "state", "active", if active { "active" } else { "revoked" }, active);
+    ensure!(note(checks, check), IdentityRevoked, "the guest's identity is revoked");
+    Ok(())
+}
+
+/// Without hardware, the host can read whatever the guest is given.
+fn rests_on_hardware(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
+    let basis = guest.facts.basis;
+    let passed = match basis {
+        Basis::Hardware => true,
+        Basis::Simulated => guest.standing.dev || guest.accept.contains(&Accept::Simulated),
+        Basis::Software => guest.accept.contains(&Accept::Software),
+        _ => false,
+    };
+    let check = Check::new("hardware", "basis", "hardware, or accepted", basis, passed);
+    ensure!(note(checks, check), HardwareRequired, "the guest's Evidence is {basis}, not hardware");
+    Ok(())
+}
+
+/// The host can read a debug guest's memory.
+fn debug_is_off(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
+    let passed = !guest.facts.debug || guest.accept.contains(&Accept::Debug);
+    let check = Check::new("debug", "debug", "false, or accepted", guest.facts.debug, passed);
+    ensure!(note(checks, check), DebugEnabled, "the guest allows debugging");
+    Ok(())
+}
+
+/// Where the vendor rates a TCB. Floors belong to references, and no key relaxes them.
+fn tcb_is_acceptable(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
+    let Some(status) = guest.facts.tcb_problem() else { return Ok(()) };
+    let passed = guest.accept.contains(&Accept::Tcb(status.into()));
+    let check = Check::new("tcb", "tcb_status", "UpToDate, or accepted", status, passed);
+    ensure!(note(checks, check), TcbOutOfDate, "the vendor rates the guest's TCB {status}");
+    Ok(())
+}
+
+/// A binding says nothing of trustworthiness, so the whole vector is judged. Only a flaw that one of the
+/// gates above has accepted may show in it.
+fn appraisal_affirms(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
+    let vector = &guest.holder.appraisal().vector;
+    let required: &[&str] = match guest.facts.basis {
+        Basis::Software => &[claim::INSTANCE_IDENTITY],
+        _ => &[claim::INSTANCE_IDENTITY, claim::EXECUTABLES, claim::HARDWARE],
+    };
+    let accepted = |name: &str| match name {
+        claim::CONFIGURATION | claim::RUNTIME_OPAQUE => guest.facts.debug,
+        claim::HARDWARE => guest.facts.tcb_problem().is_some(),
+        _ => false,
+    };
+    let names: BTreeSet<&str> = vector.keys().map(String::as_str).chain(required.iter().copied()).collect();
+    for name in names {
+        let value = vector.get(name).copied().unwrap_or(0);
+        let check = Check::new(
+            "appraisal",
+            name,
+            "affirming",
+            value,
+            Tier::of(value) == Tier::Affirming || accepted(name),
+        );
+        ensure!(note(checks, check), AppraisalDegraded, "the appraisal does not affirm {name}");
+    }
+    Ok(())
+}
+
+/// The reference is compared again, so that its revocation or expiry holds from the next request on.
+fn an_allowed_reference_matches(case: &Case<'_, '_>, key: &KeyInfo, checks: &mut Vec<Check>) -> Result<()> {
+    let appraisal = case.holder.appraisal();
+    let (allowed, matched) = (&key.rules.allow, &appraisal.references);
+    let in_both = |id: &str| [allowed, matched].iter().all(|list| list.iter().any(|entry| entry.id == id));
+    let candidates: Vec<_> =
+        case.standing.references.iter().filter(|reference| in_both(&reference.id)).collect();
+    let [expected, seen] =
+        [allowed, matched].map(|list| list.iter().map(|entry| &*entry.name).collect::<Vec<_>>().join(", "));
+    checks.push(Check::new(
+        "reference",
+        "name",
+        format!("one of [{expected}]"),
+        &seen,
+        !candidates.is_empty(),
+    ));
+    for reference in candidates {
+        let compared = reference::compare(reference, &appraisal.facts, case.standing.credential, case.now);
+        if failures(&compared).next().is_none() {
+            return Ok(());
+        }
+        checks.extend(failures(&compared).cloned());
+    }
+    Err(Code::ReferenceNotAllowed
+        .because(format!("{} allows no active reference that the guest matches", key.name)))
+}

@@ -1,0 +1,38 @@
+//! Do we accept it? Reference values, the built-in gates and Rego. It decides and explains, and does no I/O.
+//!
+//! This crate is a part of Keyvouch, not an interface to it.
+
+mod appraise;
+mod authorize;
+mod gates;
+pub mod reference;
+mod rego;
+
+pub use appraise::{Appraised, Witness, appraise};
+pub use authorize::{Ask, Grant, Permit, Standing, authorize, authorize_sealing};
+use keyvouch_protocol::{
+    Error,
+    audit::{Check, Record},
+};
+pub use rego::Policy;
+
+/// A refusal, with the comparisons that led to it.
+#[derive(Debug)]
+pub struct Denial {
+    /// The true cause, for the operator.
+    pub cause: Error,
+    /// What the caller is told.
+    pub public: Error,
+    /// Expected beside seen, in the order that they were compared.
+    pub checks: Vec<Check>,
+    /// Which operation of the request it was, from 0.
+    pub operation: usize,
+}
+
+impl Denial {
+    /// `record`, as the record of this denial.
+    pub fn explain(&self, mut record: Record) -> Record {
+        record.checks.clone_from(&self.checks);
+        record.denied(&self.cause)
+    }
+}
