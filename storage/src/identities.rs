@@ -1,0 +1,141 @@
+//! Identities, and the instances that an operator has barred.
+
+use keyvouch_protocol::{
+    Code, Digest, Namespace, Result, Timestamp,
+    admin::{IdentityInfo, ListQuery, Page},
+    crypto::VerifyingKey,
+    eca::BindingFactor,
+    json,
+};
+
+use crate::{
+    Batch, Store,
+    sql::{PAGE, Row, page, raced, sql},
+};
+
+/// What the Verifier keeps about a guest.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    /// What an administrator may see.
+    pub info: IdentityInfo,
+    /// BF.
+    pub binding_factor: BindingFactor,
+    /// The factors of a guest without hardware, under the state key.
+    pub wrapped: Option<Vec<u8>>,
+    /// The key that its first renewal pinned.
+    pub cnf: Option<VerifyingKey>,
+    /// The id of the reference that its enrolment credential was made for.
+    pub credential: Option<String>,
+    /// The running instance that it last attested from.
+    pub instance: Option<Digest>,
+}
+
+impl Store {
+    /// The identity with this id.
+    pub async fn identity(&self, id: &str) -> Result<Option<Identity>> {
+        let read = |row: &Row| {
+            Ok(Identity {
+                info: read_info(row)?,
+                binding_factor: BindingFactor(row.array("binding_factor")?),
+                wrapped: row.get("wrapped")?,
+                cnf: row.nullable("cnf", Row::array)?.map(VerifyingKey),
+                credential: row.get("credential")?,
+                instance: row.nullable("instance", Row::parsed)?,
+            })
+        };
+        sql!("SELECT * FROM identities WHERE id = $1", id).one(&self.database, read).await
+    }
+
+    /// A page of identities, by id.
+    pub async fn identities(&self, query: &ListQuery) -> Result<Page<IdentityInfo>> {
+        let rows = sql!(
+            "SELECT * FROM identities WHERE ($1 IS NULL OR namespace = $1) AND id > $2 ORDER BY id LIMIT $3",
+            query.namespace.as_ref(),
+            query.after.as_deref().unwrap_or_default(),
+            PAGE,
+        );
+        Ok(page(rows.all(&self.database, read_info).await?, |identity| identity.id.clone()))
+    }
+
+    /// Whether an operator has barred this running instance from the namespace.
+    pub async fn is_barred(&self, namespace: &Namespace, instance: Option<Digest>) -> Result<bool> {
+        let query = sql!(
+            "SELECT created FROM barred_instances WHERE namespace = $1 AND instance = $2",
+            namespace,
+            instance
+        );
+        Ok(instance.is_some() && query.one(&self.database, |_| Ok(())).await?.is_some())
+    }
+}
+
+impl Batch {
+    /// Adds an identity, or fails with `IDENTITY_REUSE`.
+    pub fn add_identity(self, identity: &Identity) -> Self {
+        let info = &identity.info;
+        let insert = sql!(
+            "INSERT INTO identities
+                 (id, namespace, binding_factor, wrapped, credential, instance, facts, matched, created, expires)
+             VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10) ON CONFLICT DO NOTHING",
+            &*info.id,
+            &info.namespace,
+            &identity.binding_factor.0[..],
+            identity.wrapped.as_deref(),
+            identity.credential.as_deref(),
+            identity.instance,
+            json::encode(&info.facts),
+            json::encode(&info.references),
+            info.created,
+            info.expires,
+        );
+        self.must(insert, Code::IdentityReuse.because("the identity exists already"))
+    }
+
+    /// Notes a renewal and pins its `cnf` key, unless the identity was revoked or pinned to another meanwhile.
+    pub fn renew_identity(self, identity: &Identity, cnf: &VerifyingKey) -> Self {
+        let info = &identity.info;
+        let update = sql!(
+            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6
+             WHERE id = $1 AND revoked IS NULL AND (cnf IS NULL OR cnf = $2)",
+            &*info.id,
+            &cnf.0[..],
+            identity.instance,
+            json::encode(&info.facts),
+            json::encode(&info.references),
+            info.expires,
+        );
+        self.must(update, raced("the identity"))
+    }
+
+    /// Revokes an identity.
+    pub fn revoke_identity(self, id: &str, now: Timestamp) -> Self {
+        self.then(sql!("UPDATE identities SET revoked = $2 WHERE id = $1 AND revoked IS NULL", id, now))
+    }
+
+    /// Bars a running instance, and revokes every identity that it has in the namespace.
+    pub fn bar_instance(self, namespace: &Namespace, instance: Digest, now: Timestamp) -> Self {
+        self.then(sql!(
+            "INSERT INTO barred_instances (namespace, instance, created) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING",
+            namespace,
+            instance,
+            now,
+        ))
+        .then(sql!(
+            "UPDATE identities SET revoked = $3 WHERE namespace = $1 AND instance = $2 AND revoked IS NULL",
+            namespace,
+            instance,
+            now,
+        ))
+    }
+}
+
+fn read_info(row: &Row) -> Result<IdentityInfo> {
+    Ok(IdentityInfo::builder()
+        .id(row.get("id")?)
+        .namespace(row.parsed("namespace")?)
+        .facts(row.json("facts")?)
+        .references(row.json("matched")?)
+        .created(row.time("created")?)
+        .expires(row.time("expires")?)
+        .revoked(row.nullable("revoked", Row::time)?)
+        .build())
+}

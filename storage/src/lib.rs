@@ -1,0 +1,62 @@
+//! Everything that Keyvouch keeps: the database, the audit log, and the root key that protects them.
+//!
+//! Reads are methods of [`Store`]. Writes are added to a [`Batch`], which [`Store::commit`] makes
+//! durable as a whole, together with its audit records. Each subject's module has both.
+//! The SQL is what SQLite and PostgreSQL have in common.
+//!
+//! This crate is a part of Keyvouch, not an interface to it.
+
+mod audit;
+mod commit;
+mod database;
+mod deployment;
+mod enrolments;
+mod identities;
+mod keys;
+mod references;
+mod root;
+mod spent;
+mod sql;
+mod tokens;
+
+use std::sync::Arc;
+
+pub use commit::Batch;
+pub use database::Database;
+pub use deployment::ServiceKeys;
+pub use enrolments::{Answer, Enrolment, Origin, State};
+pub use identities::Identity;
+use keyvouch_protocol::{Result, crypto::SigningKey};
+pub use root::{RootKey, Wrapped};
+
+/// An open database with its writer.
+pub struct Store {
+    database: Database,
+    writer: commit::Writer,
+}
+
+impl Store {
+    /// Starts writing. Audit records go to the chain named `replica`, whose head `deployment` signs.
+    pub fn start(database: Database, replica: &str, deployment: Arc<SigningKey>) -> Self {
+        let writer = commit::Writer::start(database.clone(), audit::Appender::new(replica, deployment));
+        Self { database, writer }
+    }
+
+    /// Applies all of `batch` or none of it. When this returns `Ok`, it is on disk.
+    pub async fn commit(&self, batch: Batch) -> Result<()> {
+        self.writer.commit(batch).await
+    }
+
+    /// Checks that the database answers.
+    pub async fn ping(&self) -> Result<()> {
+        sql::sql!("SELECT id FROM deployment").all(&self.database, |_| Ok(())).await.map(drop)
+    }
+
+    /// Closes the connections, after the commits that are under way.
+    pub async fn close(&self) {
+        self.database.close().await;
+    }
+}
+
+#[cfg(test)]
+mod tests;

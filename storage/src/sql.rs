@@ -1,0 +1,173 @@
+//! Statements and rows. A statement's text is always a literal, so no input can become SQL.
+
+use std::{fmt::Display, str::FromStr};
+
+use keyvouch_protocol::{Code, Digest, Error, Name, Namespace, Result, Timestamp, admin::Page};
+use serde::de::DeserializeOwned;
+use sqlx::{Any, AnyConnection, Row as _, any::AnyRow};
+
+use crate::Database;
+
+/// Rows in one page of a listing.
+pub(crate) const PAGE: i64 = 500;
+
+/// A statement with its arguments, `$1` onwards.
+macro_rules! sql {
+    ($text:expr $(, $argument:expr)* $(,)?) => {
+        $crate::sql::Statement { text: $text, arguments: vec![$($crate::sql::Argument::from($argument)),*] }
+    };
+}
+pub(crate) use sql;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Statement {
+    pub(crate) text: &'static str,
+    pub(crate) arguments: Vec<Argument>,
+}
+
+/// Even a NULL has a type, because PostgreSQL wants one.
+#[derive(Clone, Debug)]
+pub(crate) enum Argument {
+    Integer(Option<i64>),
+    Text(Option<String>),
+    Blob(Option<Vec<u8>>),
+}
+
+macro_rules! arguments {
+    ($($type:ty => $variant:ident($convert:expr);)+) => {$(
+        impl From<$type> for Argument {
+            fn from(value: $type) -> Self {
+                Some(value).into()
+            }
+        }
+
+        impl From<Option<$type>> for Argument {
+            fn from(value: Option<$type>) -> Self {
+                Self::$variant(value.map($convert))
+            }
+        }
+    )+};
+}
+
+arguments! {
+    i64 => Integer(i64::from);
+    u32 => Integer(i64::from);
+    bool => Integer(i64::from);
+    u64 => Integer(|number| i64::try_from(number).unwrap_or(i64::MAX));
+    Timestamp => Integer(|time| i64::try_from(time.0).unwrap_or(i64::MAX));
+    &str => Text(str::to_owned);
+    String => Text(String::from);
+    &Namespace => Text(Namespace::to_string);
+    &Name => Text(Name::to_string);
+    Digest => Text(|digest| digest.to_string());
+    &[u8] => Blob(<[u8]>::to_vec);
+}
+
+impl Statement {
+    /// Runs it, and returns how many rows it changed.
+    pub(crate) async fn run(self, connection: &mut AnyConnection) -> Result<u64> {
+        Ok(self.query().execute(connection).await.map_err(outage)?.rows_affected())
+    }
+
+    /// Reads its rows, inside a transaction.
+    pub(crate) async fn rows(self, connection: &mut AnyConnection) -> Result<Vec<Row>> {
+        Ok(self.query().fetch_all(connection).await.map_err(outage)?.into_iter().map(Row).collect())
+    }
+
+    pub(crate) async fn all<T>(
+        self,
+        database: &Database,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Vec<T>> {
+        let mut connection = database.readers.acquire().await.map_err(outage)?;
+        self.rows(&mut connection).await?.iter().map(read).collect()
+    }
+
+    pub(crate) async fn one<T>(
+        self,
+        database: &Database,
+        read: impl Fn(&Row) -> Result<T>,
+    ) -> Result<Option<T>> {
+        Ok(self.all(database, read).await?.pop())
+    }
+
+    fn query(self) -> sqlx::query::Query<'static, Any, sqlx::any::AnyArguments> {
+        self.arguments.into_iter().fold(sqlx::query(self.text), |query, argument| match argument {
+            Argument::Integer(value) => query.bind(value),
+            Argument::Text(value) => query.bind(value),
+            Argument::Blob(value) => query.bind(value),
+        })
+    }
+}
+
+pub(crate) struct Row(AnyRow);
+
+impl Row {
+    pub(crate) fn get<T: for<'r> sqlx::Decode<'r, Any> + sqlx::Type<Any>>(&self, column: &str) -> Result<T> {
+        self.0.try_get(column).map_err(outage)
+    }
+
+    pub(crate) fn number<T: TryFrom<i64>>(&self, column: &str) -> Result<T> {
+        self.get::<i64>(column)?.try_into().map_err(|_| damaged(column))
+    }
+
+    pub(crate) fn flag(&self, column: &str) -> Result<bool> {
+        Ok(self.get::<i64>(column)? != 0)
+    }
+
+    pub(crate) fn time(&self, column: &str) -> Result<Timestamp> {
+        self.number(column).map(Timestamp)
+    }
+
+    pub(crate) fn parsed<T: FromStr>(&self, column: &str) -> Result<T> {
+        self.get::<String>(column)?.parse().map_err(|_| damaged(column))
+    }
+
+    pub(crate) fn json<T: DeserializeOwned>(&self, column: &str) -> Result<T> {
+        serde_json::from_str(&self.get::<String>(column)?).map_err(|_| damaged(column))
+    }
+
+    pub(crate) fn array<const N: usize>(&self, column: &str) -> Result<[u8; N]> {
+        self.get::<Vec<u8>>(column)?.try_into().map_err(|_| damaged(column))
+    }
+
+    /// The columns `namespace` and `name`.
+    pub(crate) fn name(&self) -> Result<Name> {
+        Name::new(self.parsed("namespace")?, &self.get::<String>("name")?).map_err(|_| damaged("name"))
+    }
+
+    /// A column that may be NULL, through one of the readers above.
+    pub(crate) fn nullable<T>(
+        &self,
+        column: &str,
+        read: impl Fn(&Self, &str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let null = sqlx::ValueRef::is_null(&self.0.try_get_raw(column).map_err(outage)?);
+        if null { Ok(None) } else { read(self, column).map(Some) }
+    }
+}
+
+/// A page of `items`, with a cursor if it is full.
+pub(crate) fn page<T>(items: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
+    Page { next: items.get(PAGE as usize - 1).map(cursor), items }
+}
+
+/// Splits a cursor of the form `namespace/name`. No cursor sorts before every name.
+pub(crate) fn name_cursor(after: Option<&str>) -> (&str, &str) {
+    after.and_then(|after| after.split_once('/')).unwrap_or_default()
+}
+
+/// The cause goes to the log. The caller, who may be anyone, learns only that it should retry.
+pub(crate) fn outage(cause: impl Display) -> Error {
+    tracing::error!(%cause, "the database failed");
+    Code::Unavailable.because("the broker's database is unavailable")
+}
+
+/// For a write that lost a race. Read again, the row will say what to do.
+pub(crate) fn raced(what: impl Display) -> Error {
+    Code::Unavailable.because(format!("{what} changed while this request ran"))
+}
+
+fn damaged(column: &str) -> Error {
+    outage(format!("a value in the column {column} is damaged"))
+}
