@@ -1,0 +1,77 @@
+//! The files in a data directory.
+
+use std::{
+    fs, io,
+    path::{Path, PathBuf},
+};
+
+use keyvouch_evidence::sim;
+use keyvouch_host::{cannot, private_dir, read, read_token, write_private};
+use keyvouch_protocol::{Digest, Result, Secret, limits};
+
+const DEV_ENV: &str = "dev.env";
+
+pub(crate) struct DataDir(PathBuf);
+
+impl DataDir {
+    pub(crate) fn open(path: &Path) -> Result<Self> {
+        private_dir(path)?;
+        Ok(Self(std::path::absolute(path).map_err(cannot("find", path))?))
+    }
+
+    pub(crate) fn database(&self) -> PathBuf {
+        self.0.join("keyvouch.db")
+    }
+
+    pub(crate) fn token_file(&self) -> PathBuf {
+        self.0.join("admin.token")
+    }
+
+    pub(crate) fn dev_env(&self) -> PathBuf {
+        self.0.join(DEV_ENV)
+    }
+
+    /// The roots of this directory's simulators, which are made on first use.
+    pub(crate) fn simulator_root(&self) -> Result<Vec<u8>> {
+        let dir = self.0.join("sim");
+        if !dir.join(sim::ROOTS).exists() {
+            private_dir(&dir)?;
+            for (name, content) in sim::generate() {
+                write_private(&dir.join(name), content.expose())?;
+            }
+        }
+        read(&dir.join(sim::ROOTS), limits::BODY)
+    }
+
+    /// Scripts wait for `dev.env`, so one from an earlier run must not stand in for it.
+    pub(crate) fn forget_dev_env(&self) -> Result<()> {
+        match fs::remove_file(self.dev_env()) {
+            Err(error) if error.kind() != io::ErrorKind::NotFound => {
+                Err(cannot("remove", &self.dev_env())(error))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Writes the pin, and for a dev deployment all that a shell needs to use it.
+    pub(crate) fn announce(&self, url: &str, pin: &Digest, dev: bool) -> Result<()> {
+        write_private(&self.0.join("pin"), format!("{pin}\n").as_bytes())?;
+        if !dev {
+            return Ok(());
+        }
+        let sim = self.0.join("sim");
+        let public = format!(
+            "export KEYVOUCH_URL={}\nexport KEYVOUCH_PIN={pin}\nexport KEYVOUCH_SIM_DIR={}\nexport KEYVOUCH_TOKEN=",
+            shell_word(url),
+            shell_word(&sim.to_string_lossy()),
+        );
+        let token = read_token(&self.token_file())?;
+        write_private(&self.dev_env(), Secret::joined(&[public.as_bytes(), token.expose(), b"\n"]).expose())
+    }
+}
+
+/// Quotes only where it must, so that simple readers of `NAME=value` work too.
+fn shell_word(text: &str) -> String {
+    let plain = text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:+@,".contains(&byte));
+    if plain { text.into() } else { format!("'{}'", text.replace('\'', r"'\''")) }
+}

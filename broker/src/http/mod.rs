@@ -1,0 +1,77 @@
+//! HTTP: handlers parse, call and render. One module for each protocol.
+
+mod admin;
+mod native;
+
+use std::time::Duration;
+
+use actix_web::{
+    HttpRequest, HttpResponse, Resource,
+    http::{StatusCode, header},
+    web::{self, Bytes, Data, Payload, ServiceConfig},
+};
+use keyvouch_protocol::{Class, Code, Error, Result, ensure, json, limits, reply::Problem};
+
+use crate::broker::Broker;
+
+/// How long a client may take to send a body.
+const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+
+pub(crate) fn routes(config: &mut ServiceConfig) {
+    config
+        .service(resource("/healthz").get(async || "ok\n"))
+        .service(resource("/readyz").get(ready))
+        .configure(native::routes)
+        .configure(admin::routes)
+        .default_service(web::to(no_route));
+}
+
+/// A path whose other methods get a problem document.
+fn resource(path: &str) -> Resource {
+    let refuse = async |broker: Data<Broker>| {
+        refuse(&broker, Code::MethodNotAllowed.because("the route lacks this method"))
+    };
+    web::resource(path).default_service(web::to(refuse))
+}
+
+async fn ready(broker: Data<Broker>) -> HttpResponse {
+    match broker.store.ping().await {
+        Ok(()) => HttpResponse::Ok().body("ok\n"),
+        Err(outage) => refuse(&broker, outage),
+    }
+}
+
+async fn no_route(broker: Data<Broker>) -> HttpResponse {
+    refuse(&broker, Code::NotFound.because("there is no such route"))
+}
+
+async fn read_body(request: &HttpRequest, payload: Payload) -> Result<Bytes> {
+    let too_large = format!("a request body has at most {} bytes", limits::BODY);
+    let declared = request
+        .headers()
+        .get(header::CONTENT_LENGTH)
+        .and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
+    ensure!(declared.is_none_or(|length| length <= limits::BODY as u64), LimitExceeded, "{too_large}");
+    match tokio::time::timeout(BODY_TIMEOUT, payload.to_bytes_limited(limits::BODY)).await {
+        Ok(Ok(Ok(body))) => Ok(body),
+        Ok(Err(_)) => Err(Code::LimitExceeded.because(too_large)),
+        _ => Err(Code::Malformed.because("the request body did not arrive whole")),
+    }
+}
+
+fn refuse(broker: &Broker, error: Error) -> HttpResponse {
+    problem(broker, &error.into())
+}
+
+fn problem(broker: &Broker, problem: &Problem) -> HttpResponse {
+    broker.note(&problem.error);
+    let mut response =
+        HttpResponse::build(StatusCode::from_u16(problem.status).unwrap_or(StatusCode::FORBIDDEN));
+    if problem.error.code.class() == Class::Unavailable {
+        response.insert_header((header::RETRY_AFTER, "1"));
+    }
+    if problem.error.code == Code::Unauthenticated {
+        response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
+    }
+    response.content_type("application/problem+json").body(json::encode(problem))
+}

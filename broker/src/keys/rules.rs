@@ -1,0 +1,90 @@
+//! Who may use a key: turning an administrator's words into checked rules.
+
+use keyvouch_protocol::{
+    Digest, Name, Result,
+    admin::{Accept, KeyInfo, Rules, UpdateKey},
+    appraisal::Matched,
+    ensure, limits,
+};
+
+use crate::admin::Admin;
+
+impl Admin {
+    pub(super) async fn new_rules(
+        &self,
+        key: &Name,
+        allow: &[String],
+        accept: Vec<Accept>,
+        policy: Option<String>,
+    ) -> Result<Rules> {
+        ensure!(!allow.is_empty(), BadInput, "name at least one reference that may use {key}");
+        let mut change = UpdateKey::default();
+        (change.allow, change.accept, change.policy) = (allow.to_vec(), accept, policy);
+        self.changed_rules(key, Rules::default(), change).await
+    }
+
+    pub(super) async fn changed_rules(
+        &self,
+        key: &Name,
+        mut rules: Rules,
+        change: UpdateKey,
+    ) -> Result<Rules> {
+        for text in &change.disallow {
+            let name = beside(key, text)?;
+            ensure!(
+                rules.allow.iter().any(|allowed| allowed.name == name.local()),
+                NotFound,
+                "{key} does not allow {name}"
+            );
+            rules.allow.retain(|allowed| allowed.name != name.local());
+        }
+        let most = limits::ALLOWED_REFERENCES;
+        ensure!(
+            rules.allow.len() + change.allow.len() <= most,
+            LimitExceeded,
+            "a key allows at most {most} references"
+        );
+        for text in &change.allow {
+            let reference = self.active_reference(&beside(key, text)?).await?;
+            if rules.allow.iter().all(|allowed| allowed.id != reference.id) {
+                rules.allow.push(Matched { name: reference.name.local().into(), id: reference.id });
+            }
+        }
+        rules.accept.extend(change.accept);
+        rules.accept.retain(|accepted| !change.refuse.contains(accepted));
+        ensure!(
+            change.policy.is_none() || !change.remove_policy,
+            BadInput,
+            "a policy cannot be both set and removed"
+        );
+        if let Some(source) = &change.policy {
+            self.broker.policies.compile(source).await?;
+        }
+        rules.policy = change.policy.or(rules.policy).filter(|_| !change.remove_policy);
+        Ok(rules)
+    }
+}
+
+/// A reference's name, read in the key's namespace.
+fn beside(key: &Name, text: &str) -> Result<Name> {
+    let name = Name::resolve(text, key.namespace())?;
+    ensure!(
+        name.namespace() == key.namespace(),
+        BadInput,
+        "{key} can allow only references of its own namespace, not {name}"
+    );
+    Ok(name)
+}
+
+/// A key's rules in one line, for the audit log.
+pub(super) fn describe(key: &KeyInfo) -> String {
+    let allow: Vec<_> = key.rules.allow.iter().map(|allowed| allowed.name.as_str()).collect();
+    let accept: Vec<_> = key.rules.accept.iter().map(Accept::to_string).collect();
+    let policy = key
+        .rules
+        .policy
+        .as_ref()
+        .map_or("none".into(), |source| format!("sha256:{}", Digest::of(source.as_bytes())));
+    let state = if key.enabled { "enabled" } else { "disabled" };
+    format!("{state}; allows [{}]; accepts [{}]; policy {policy}", allow.join(", "), accept.join(", "))
+}

@@ -1,0 +1,19 @@
+//! The Keyvouch service.
+//!
+//! Key material leaves through one function, `release::deliver::release`, which takes a `Grant`.
+//! `release/mod.rs` lists the steps that lead to one.
+//!
+//! This crate is a part of Keyvouch, not an interface to it: run the service with `keyvouch serve`.
+
+mod admin;
+mod broker;
+mod data_dir;
+mod http;
+mod keys;
+mod release;
+mod server;
+mod settings;
+mod verifier;
+
+pub use server::Server;
+pub use settings::Settings;

@@ -1,0 +1,95 @@
+//! Reads what `authorize` needs, as it stands now. Nothing here decides anything.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::Arc,
+};
+
+use keyvouch_policy::{Ask, Denial, Grant, Policy, Standing, authorize};
+use keyvouch_protocol::{Class, Code, Digest, Name, Result, Timestamp, bind::BoundKey, reference::Reference};
+use keyvouch_storage::Identity;
+use quick_cache::sync::Cache;
+
+use crate::broker::Broker;
+
+const CACHED_POLICIES: usize = 1024;
+
+/// The outer error is an outage. `known` is the guest's standing, if its renewal has just read that.
+pub(super) async fn decide(
+    broker: &Broker,
+    bound: BoundKey,
+    known: Option<(Identity, Vec<Reference>)>,
+    now: Timestamp,
+) -> Result<Result<Grant, Box<Denial>>> {
+    let (store, holder) = (&broker.store, bound.holder());
+    let (identity, references) = match known {
+        Some((identity, references)) => (Some(identity), references),
+        None => {
+            let mut references = Vec::new();
+            for matched in &holder.appraisal().references {
+                references.extend(store.reference_by_id(holder.namespace(), &matched.id).await?);
+            }
+            (store.identity(holder.identity()).await?, references)
+        }
+    };
+    let mut keys = BTreeMap::new();
+    for operation in holder.operations() {
+        let (name, _) = operation.target()?;
+        if name.namespace() == holder.namespace()
+            && let Entry::Vacant(entry) = keys.entry(name)
+            && let Some(key) = store.key(entry.key()).await?
+        {
+            let policy = broker.policies.for_release(key.rules.policy.as_deref()).await?;
+            entry.insert((key, policy));
+        }
+    }
+
+    let (dev, runs_rego) = (broker.config.dev, keys.values().any(|(_, policy)| policy.is_some()));
+    let run = move || {
+        let standing = Standing {
+            references: &references,
+            credential: identity.as_ref().and_then(|identity| identity.credential.as_deref()),
+            active: identity.as_ref().is_some_and(|identity| identity.info.revoked.is_none()),
+            dev,
+        };
+        let lookup = |name: &Name| keys.get(name).map(|(key, policy)| Ask { key, policy: policy.as_deref() });
+        authorize(bound, &standing, lookup, now)
+    };
+    match if runs_rego { off_thread(run).await? } else { run() } {
+        Err(denial) if denial.cause.code.class() == Class::Unavailable => Err(denial.cause),
+        decision => Ok(decision),
+    }
+}
+
+/// Compiled policies, by the hash of their text.
+pub(crate) struct Policies(Cache<Digest, Arc<Policy>>);
+
+impl Default for Policies {
+    fn default() -> Self {
+        Self(Cache::new(CACHED_POLICIES))
+    }
+}
+
+impl Policies {
+    pub(crate) async fn compile(&self, source: &str) -> Result<Arc<Policy>> {
+        let (hash, source) = (Digest::of(source.as_bytes()), source.to_owned());
+        let compile = async { off_thread(move || Policy::compile(&source)).await?.map(Arc::new) };
+        self.0.get_or_insert_async(&hash, compile).await
+    }
+
+    /// A stored policy that no longer compiles yields `None`, which `authorize` denies.
+    async fn for_release(&self, source: Option<&str>) -> Result<Option<Arc<Policy>>> {
+        let Some(source) = source else { return Ok(None) };
+        match self.compile(source).await {
+            Err(outage) if outage.code.class() == Class::Unavailable => Err(outage),
+            compiled => Ok(compiled.ok()),
+        }
+    }
+}
+
+/// Rego may take its whole time limit, which a thread that serves other requests cannot spare.
+async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work)
+        .await
+        .map_err(|_| Code::Unavailable.because("the policy engine stopped"))
+}

@@ -1,0 +1,166 @@
+//! The service's settings. Each is a flag, a `KEYVOUCH_*` variable and a key in the TOML file.
+
+use std::{
+    net::{SocketAddr, ToSocketAddrs},
+    path::{Path, PathBuf},
+};
+
+use keyvouch_host::{parent_of, read_toml};
+use keyvouch_protocol::{Code, Namespace, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+/// Settings as they were given. What is left out takes its default.
+#[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// The version of the file's format.
+    #[arg(skip)]
+    pub version: Option<u32>,
+    /// Trust this data directory's own simulators, and speak plain HTTP on loopback. Never for real keys
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    pub dev: Option<bool>,
+    /// Where the database, the root key and the first token are kept [default: keyvouch-data, or keyvouch-dev]
+    #[arg(long, value_name = "DIR")]
+    pub data_dir: Option<PathBuf>,
+    /// The address to listen on; port 0 picks a free one [default: 127.0.0.1:7700]
+    #[arg(long, value_name = "ADDR")]
+    pub listen: Option<String>,
+    /// The database, as sqlite:PATH [default: keyvouch.db in the data directory]
+    #[arg(long, value_name = "URL")]
+    pub database: Option<String>,
+    /// The root key's file, with mode 0600 [default: root.key in the data directory]
+    #[arg(long, value_name = "FILE")]
+    pub root_key: Option<PathBuf>,
+    /// The TLS certificate chain, as PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_cert: Option<PathBuf>,
+    /// The TLS private key, as PEM
+    #[arg(long, value_name = "FILE")]
+    pub tls_key: Option<PathBuf>,
+    /// A proxy ends TLS, so plain HTTP may be served off loopback
+    #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
+    #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
+    pub behind_proxy: Option<bool>,
+    /// How long a session lasts [default: 120]
+    #[arg(long, value_name = "SECONDS")]
+    pub session_ttl: Option<u64>,
+    /// How long an Attestation Result lasts [default: 86400]
+    #[arg(long, value_name = "SECONDS")]
+    pub result_ttl: Option<u64>,
+    /// Also trust this simulator's root. Only keys with `--accept simulated` serve its guests
+    #[arg(long, value_name = "FILE")]
+    pub trust_simulator_root: Option<PathBuf>,
+    /// The name of this broker's audit chain [default: main]
+    #[arg(long, value_name = "NAME")]
+    pub replica: Option<String>,
+    /// Threads that serve requests [default: one for each core]
+    #[arg(long, value_name = "COUNT")]
+    pub workers: Option<usize>,
+    /// error, warn, info or debug [default: info]
+    #[arg(long, value_name = "LEVEL")]
+    pub log_level: Option<String>,
+}
+
+/// Settings that are complete and agree with each other.
+pub(crate) struct Config {
+    pub(crate) dev: bool,
+    pub(crate) data_dir: PathBuf,
+    pub(crate) listen: SocketAddr,
+    pub(crate) database: Option<String>,
+    pub(crate) root_key: PathBuf,
+    /// The certificate chain and its key.
+    pub(crate) tls: Option<(PathBuf, PathBuf)>,
+    pub(crate) session_ttl: u64,
+    pub(crate) result_ttl: u64,
+    pub(crate) simulator_root: Option<PathBuf>,
+    pub(crate) replica: String,
+    pub(crate) workers: Option<usize>,
+}
+
+impl Settings {
+    /// Fills in what these settings leave out from a file, whose paths are relative to that file.
+    pub fn over_file(self, path: &Path) -> Result<Self> {
+        let mut file: Self = read_toml(path)?;
+        let version = file.version.unwrap_or(1);
+        ensure!(version == 1, UnsupportedVersion, "{} has version {version}", path.display());
+        let paths = [
+            &mut file.data_dir,
+            &mut file.root_key,
+            &mut file.tls_cert,
+            &mut file.tls_key,
+            &mut file.trust_simulator_root,
+        ];
+        paths.into_iter().flatten().for_each(|relative| *relative = parent_of(path).join(&relative));
+
+        let unusable =
+            |cause: &dyn std::fmt::Display| Code::BadInput.because(format!("a setting is unusable: {cause}"));
+        let mut merged = toml::Table::try_from(file).map_err(|error| unusable(&error))?;
+        merged.extend(toml::Table::try_from(self).map_err(|error| unusable(&error))?);
+        merged.try_into().map_err(|error| unusable(&error))
+    }
+
+    /// The least severe level to log.
+    pub fn log_level(&self) -> Result<tracing::Level> {
+        let level = self.log_level.as_deref().unwrap_or("info").parse().ok();
+        // The libraries below trace whole requests, tokens included.
+        level
+            .filter(|level| *level != tracing::Level::TRACE)
+            .ok_or_else(|| Code::BadInput.because("log_level must be error, warn, info or debug"))
+    }
+
+    pub(crate) fn resolve(self) -> Result<Config> {
+        let dev = self.dev.unwrap_or(false);
+        let listen = self.listen.as_deref().unwrap_or("127.0.0.1:7700").trim();
+        let listen = listen
+            .to_socket_addrs()
+            .ok()
+            .and_then(|found| found.min_by_key(SocketAddr::is_ipv6))
+            .ok_or_else(|| {
+                Code::BadInput.because(format!(
+                    "listen is {listen:?}, which is not an address and port such as 127.0.0.1:7700"
+                ))
+            })?;
+        ensure!(
+            self.tls_cert.is_some() == self.tls_key.is_some(),
+            BadInput,
+            "tls_cert and tls_key go together"
+        );
+        let (tls, loopback) = (self.tls_cert.zip(self.tls_key), listen.ip().is_loopback());
+        ensure!(!dev || loopback && tls.is_none(), BadInput, "--dev speaks plain HTTP on loopback only");
+        ensure!(
+            loopback || tls.is_some() || self.behind_proxy == Some(true),
+            BadInput,
+            "{listen} is not loopback, so give --tls-cert and --tls-key, or --behind-proxy if a proxy ends TLS"
+        );
+        let (session_ttl, result_ttl) = (self.session_ttl.unwrap_or(120), self.result_ttl.unwrap_or(86_400));
+        ensure!((1..=3600).contains(&session_ttl), BadInput, "session_ttl must be from 1 to 3600 seconds");
+        ensure!(
+            (1..=30 * 86_400).contains(&result_ttl),
+            BadInput,
+            "result_ttl must be from 1 second to 30 days"
+        );
+        ensure!(
+            self.workers.is_none_or(|count| (1..=512).contains(&count)),
+            BadInput,
+            "workers must be from 1 to 512"
+        );
+        let replica = self.replica.unwrap_or_else(|| "main".into());
+        replica.parse::<Namespace>().map_err(|error| error.about("replica"))?;
+        let data_dir =
+            self.data_dir.unwrap_or_else(|| if dev { "keyvouch-dev" } else { "keyvouch-data" }.into());
+        Ok(Config {
+            dev,
+            listen,
+            database: self.database,
+            root_key: self.root_key.unwrap_or_else(|| data_dir.join("root.key")),
+            data_dir,
+            tls,
+            session_ttl,
+            result_ttl,
+            simulator_root: self.trust_simulator_root,
+            replica,
+            workers: self.workers,
+        })
+    }
+}
