@@ -1,0 +1,79 @@
+use std::{env, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
+
+use keyvouch_protocol::{Code, Digest, Error, Namespace, Result, enrol::Credential, hpke::Suite};
+
+use crate::attester::Attester;
+
+/// Who brings the Attestation Result to the Relying Party.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Model {
+    /// The request carries Evidence, and the broker has it appraised: one round trip.
+    #[default]
+    BackgroundCheck,
+    /// The guest renews first, and the request carries the result.
+    Passport,
+}
+
+impl FromStr for Model {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        match text {
+            "background-check" => Ok(Self::BackgroundCheck),
+            "passport" => Ok(Self::Passport),
+            _ => Err(Code::BadInput.because("the models are background-check and passport")),
+        }
+    }
+}
+
+/// How a [`Guest`](crate::Guest) attests.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct GuestOptions {
+    /// The deployments to trust. These and the namespace belong in measured configuration.
+    pub pins: Vec<Digest>,
+    /// The namespace to enrol in.
+    pub namespace: Namespace,
+    /// Where the identity is kept. The default is in tmpfs, out of the host's reach.
+    pub state_dir: PathBuf,
+    /// The source of Evidence. If it is `None`, one is detected when it is needed.
+    pub attester: Option<Arc<dyn Attester>>,
+    /// An enrolment credential.
+    pub credential: Option<Credential>,
+    /// The SHA-256 of the file that the credential was tied to.
+    pub artifact: Option<Digest>,
+    /// How replies are sealed.
+    pub suite: Suite,
+    /// Which RATS model to follow.
+    pub model: Model,
+    /// For how long outages are retried.
+    pub timeout: Duration,
+}
+
+impl GuestOptions {
+    /// The defaults, for a broker with one of these pins.
+    pub fn new(pins: Vec<Digest>) -> Self {
+        Self {
+            pins,
+            namespace: Namespace::default(),
+            state_dir: Self::default_state_dir(),
+            attester: None,
+            credential: None,
+            artifact: None,
+            suite: Suite::default(),
+            model: Model::default(),
+            timeout: Duration::from_secs(30),
+        }
+    }
+
+    /// `/run/keyvouch` for root; otherwise `keyvouch` in the user's runtime directory, or in `/dev/shm`.
+    pub fn default_state_dir() -> PathBuf {
+        let user = rustix::process::geteuid();
+        match env::var_os("XDG_RUNTIME_DIR").filter(|dir| !dir.is_empty()) {
+            _ if user.is_root() => "/run/keyvouch".into(),
+            Some(dir) => PathBuf::from(dir).join("keyvouch"),
+            None => format!("/dev/shm/keyvouch-{}", user.as_raw()).into(),
+        }
+    }
+}

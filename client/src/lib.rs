@@ -1,0 +1,50 @@
+//! The client of a Keyvouch broker. The `keyvouch` command is built on it, and it is the interface
+//! that stays stable from release to release.
+//!
+//! - [`Guest`] attests, and receives keys.
+//! - [`Admin`] manages keys, references and identities.
+//! - [`sealed`] seals and unseals files and directories.
+//!
+//! ```no_run
+//! use keyvouch_client::{Endpoint, Guest, GuestOptions};
+//!
+//! # async fn example(pin: keyvouch_client::Digest) -> keyvouch_client::Result<()> {
+//! keyvouch_client::forbid_core_dumps()?;
+//! let guest = Guest::new(Endpoint::new("https://broker.example:7700")?, GuestOptions::new(vec![pin]))?;
+//! let password = guest.fetch_secret("database-password").await?;
+//! assert!(!password.expose().is_empty());
+//! # Ok(())
+//! # }
+//! ```
+
+mod admin;
+pub mod attester;
+mod endpoint;
+pub mod evidence_dir;
+mod guest;
+mod init_data;
+pub mod sealed;
+
+pub use admin::Admin;
+pub use endpoint::Endpoint;
+pub use guest::{DataKey, Guest, GuestOptions, Model, Released};
+pub use init_data::InitData;
+pub use keyvouch_host::forbid_core_dumps;
+pub use keyvouch_protocol::{
+    Bytes, Class, Code, Digest, Error, Name, Namespace, Result, Secret, Timestamp, challenge::Evidence,
+    edek::Context, enrol::Credential, hpke::Suite, release::Operation,
+};
+
+/// What [`Admin`] sends and receives.
+pub mod api {
+    pub use keyvouch_protocol::{
+        admin::{
+            Accept, AuditQuery, AuditReport, ChainReport, CreateKey, IdentityInfo, IssuedCredential, KeyInfo,
+            KeyType, ListQuery, NewCredential, NewReference, Page, PutSecret, ReferenceSource, Rules,
+            SecretText, Status, UpdateKey, VerifyAudit,
+        },
+        appraisal::{Basis, Facts, Matched},
+        audit::{Check, Outcome, Record},
+        reference::{Expectation, Reference},
+    };
+}
