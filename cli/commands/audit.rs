@@ -1,0 +1,156 @@
+//! The audit log, explanations, and the broker's status.
+
+use std::path::PathBuf;
+
+use clap::{Args, Subcommand};
+use keyvouch_client::{
+    Code, Result, Timestamp,
+    api::{AuditQuery, AuditReport, Outcome, Record, VerifyAudit},
+};
+use keyvouch_host::read_text;
+use keyvouch_protocol::json;
+
+use crate::{
+    arguments::parse,
+    connect::{AdminFlags, Operator},
+    output::{Output, advice, fields, joined, table},
+};
+
+#[derive(Subcommand)]
+pub(crate) enum Audit {
+    /// List records, oldest first
+    List {
+        /// Only records about this key
+        #[arg(long, value_name = "NAME")]
+        for_key: Option<String>,
+        /// Only records with this outcome
+        #[arg(long, value_parser = ["released", "denied", "attested", "changed"])]
+        outcome: Option<String>,
+        /// Only records from this time on
+        #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
+        since: Option<Timestamp>,
+    },
+    /// Check the hash chains and their signed heads
+    Verify {
+        /// What an earlier `audit verify --json` printed. The log must still pass through it, so a rollback shows
+        #[arg(long, value_name = "FILE")]
+        checkpoint: Option<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+pub(crate) struct Explain {
+    /// The id that the guest was given, or one from `audit list`
+    id: String,
+    #[command(flatten)]
+    flags: AdminFlags,
+}
+
+impl Audit {
+    pub(crate) async fn run(self, operator: &Operator, output: Output) -> Result<()> {
+        match self {
+            Self::List { for_key, outcome, since } => {
+                let mut query = AuditQuery::default();
+                (query.namespace, query.since) = (operator.namespace.clone(), since);
+                query.key = for_key.map(|key| operator.name(&key)).transpose()?;
+                query.outcome =
+                    outcome.and_then(|outcome| serde_json::from_value::<Outcome>(outcome.into()).ok());
+                list(operator, query, output).await
+            }
+            Self::Verify { checkpoint } => {
+                let mut request = VerifyAudit::default();
+                if let Some(path) = checkpoint {
+                    let earlier = json::decode::<AuditReport>(read_text(&path)?.as_bytes());
+                    let earlier =
+                        earlier.map_err(|error| error.as_code(Code::BadInput).about(path.display()))?;
+                    request.checkpoints = earlier.chains.into_iter().map(|chain| chain.checkpoint).collect();
+                }
+                output.result(&operator.admin.verify_audit(&request).await?, |report| {
+                    let chains = report
+                        .chains
+                        .iter()
+                        .map(|chain| format!("{} records in the chain {}", chain.records, chain.chain));
+                    format!("The audit log is whole: {}.", joined(chains))
+                })
+            }
+        }
+    }
+}
+
+/// A page at a time, since a log can be larger than memory.
+async fn list(operator: &Operator, mut query: AuditQuery, output: Output) -> Result<()> {
+    loop {
+        let titles =
+            query.after.is_none().then_some(&["TIME", "ID", "OUTCOME", "ACTION", "KEY", "ACTOR", "CODE"][..]);
+        let page = operator.admin.audit_records(&query).await?;
+        output.rows(titles, &page.items, |record| {
+            let (actor, code) = (format!("{:.21}", record.actor), joined(record.code));
+            vec![
+                record.time.to_string(),
+                record.id.clone(),
+                record.outcome.to_string(),
+                record.action.clone(),
+                joined(&record.key),
+                actor,
+                code,
+            ]
+        })?;
+        query.after = page.next;
+        if query.after.is_none() {
+            return Ok(());
+        }
+    }
+}
+
+impl Explain {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        output.result(&self.flags.connect()?.admin.audit_record(&self.id).await?, explanation)
+    }
+}
+
+pub(super) fn explanation(record: &Record) -> String {
+    let guest = record.facts.as_ref().map(|facts| {
+        format!("{} ({}{})", facts.platform, facts.basis, if facts.debug { ", debug" } else { "" })
+    });
+    let mut text = fields([
+        ("outcome", format!("{}{}", record.outcome, joined(record.code.map(|code| format!(" ({code})"))))),
+        (if record.code.is_some() { "cause" } else { "detail" }, joined(&record.detail)),
+        ("action", record.action.clone()),
+        ("time", record.time.to_string()),
+        ("namespace", joined(&record.namespace)),
+        ("key", joined(&record.key) + &joined(record.version.map(|version| format!(", version {version}")))),
+        ("context", joined(record.context.iter().map(|(name, value)| format!("{name:?}={value:?}")))),
+        ("actor", record.actor.clone()),
+        ("guest", joined(guest)),
+        ("references", joined(&record.references)),
+    ]);
+    let mut rows = Vec::new();
+    for check in &record.checks {
+        let row = |mark: &str, gate: &str, claim: &str, value: String| {
+            vec![mark.into(), gate.into(), claim.into(), value]
+        };
+        if check.passed {
+            rows.push(row("ok", &check.gate, &check.claim, check.seen.clone()));
+        } else {
+            rows.push(row("FAIL", &check.gate, &check.claim, format!("expected {}", check.expected)));
+            rows.push(row("", "", "", format!("seen     {}", check.seen)));
+        }
+    }
+    if !rows.is_empty() {
+        text += &format!("\n{}", table(rows));
+    }
+    text + &joined(record.code.map(|code| format!("\n{}", advice(code, Some(&record.id)))))
+}
+
+pub(super) async fn status(operator: &Operator, output: Output) -> Result<()> {
+    output.result(&operator.admin.status().await?, |status| {
+        let refusals =
+            joined(status.unrecorded_refusals.iter().map(|(code, count)| format!("{code} {count}")));
+        fields([
+            ("version", status.version.clone()),
+            ("pin", status.pin.to_string()),
+            ("dev", status.dev.to_string()),
+            ("unrecorded refusals", refusals),
+        ])
+    })
+}

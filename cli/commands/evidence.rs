@@ -1,0 +1,103 @@
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::Subcommand;
+use keyvouch_client::{Class, Code, Digest, Result, Timestamp, evidence_dir};
+use keyvouch_evidence::{Claims, Verifier, sim};
+use keyvouch_host::{SystemClock, read};
+use keyvouch_protocol::{Clock, appraisal::Basis, crypto, limits};
+use serde_json::{Map, Value, json};
+
+use crate::{
+    arguments::parse,
+    attester::AttesterFlags,
+    output::{Output, describe, fields, joined, note},
+};
+
+#[derive(Subcommand)]
+pub(crate) enum Evidence {
+    /// In the guest: write this machine's Evidence to a directory
+    Collect {
+        /// The directory to write
+        #[arg(long, value_name = "DIR")]
+        out: PathBuf,
+        #[command(flatten)]
+        attester: AttesterFlags,
+    },
+    /// Check offline that Evidence is authentic, and print its claims. That does not make it fit for a key
+    Verify {
+        /// An evidence directory
+        dir: PathBuf,
+        /// Judge certificates at this time [default: now]
+        #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
+        at: Option<Timestamp>,
+        /// Also trust the simulator in this directory, which dev.env names
+        #[arg(long, value_name = "DIR")]
+        sim_dir: Option<PathBuf>,
+    },
+}
+
+impl Evidence {
+    pub(crate) fn run(self, output: Output) -> Result<ExitCode> {
+        match self {
+            Self::Collect { out, attester } => {
+                let evidence = attester.open()?.attest(&Digest(crypto::random()))?;
+                evidence_dir::save(&evidence, &out)?;
+                let (platform, files) = (&evidence.platform, evidence.parts.keys().collect::<Vec<_>>());
+                let text = format!("Wrote {platform} Evidence to {}: {}", out.display(), joined(&files));
+                output.result(&json!({ "platform": platform, "files": files }), |_| text)?;
+                Ok(ExitCode::SUCCESS)
+            }
+            Self::Verify { dir, at, sim_dir } => {
+                let (evidence, mut verifier) = (evidence_dir::load(&dir)?, Verifier::default());
+                if let Some(dir) = sim_dir {
+                    verifier
+                        .trust_simulator(&read(&dir.join(sim::ROOTS), limits::BODY)?)
+                        .map_err(|error| error.as_code(Code::BadInput))?;
+                }
+                let platform = evidence.platform.clone();
+                match verifier.verify_alone(evidence, at.unwrap_or_else(|| SystemClock.now())) {
+                    Ok(claims) => output.result(&authentic(&claims), as_text).map(|()| ExitCode::SUCCESS),
+                    // Offline, waiting brings no certificate: a file is missing.
+                    Err(error) if error.code.class() == Class::Unavailable => {
+                        Err(error.as_code(Code::BadInput).about(dir.display()))
+                    }
+                    Err(error) => {
+                        let verdict = json!({ "platform": platform, "authentic": false, "code": error.code, "reason": error.detail });
+                        output.result(&verdict, |_| "not authentic")?;
+                        note(describe(&error));
+                        Ok(ExitCode::FAILURE)
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn authentic(claims: &Claims) -> Map<String, Value> {
+    let (facts, mut all) = (claims.facts(), claims.details().clone());
+    let verdict = [
+        ("platform", json!(facts.platform)),
+        ("authentic", json!(true)),
+        ("simulated", json!(facts.basis == Basis::Simulated)),
+        ("debug", json!(facts.debug)),
+        ("revocation_checked", json!(facts.revocation_checked)),
+    ];
+    let status = facts.tcb_status.as_ref().map(|status| ("tcb_status", json!(status)));
+    all.extend(verdict.into_iter().chain(status).map(|(name, value)| (name.into(), value)));
+    all
+}
+
+fn as_text(claims: &Map<String, Value>) -> String {
+    let plain = |value: &Value| value.as_str().map_or_else(|| value.to_string(), Into::into);
+    let shown = |value: &Value| match value {
+        Value::Object(members) => {
+            joined(members.iter().map(|(name, value)| format!("{name} {}", plain(value))))
+        }
+        other => plain(other),
+    };
+    let mut rows: Vec<_> = claims.iter().map(|(name, value)| (name.as_str(), shown(value))).collect();
+    rows.sort_by_key(|(name, _)| {
+        (!["authentic", "platform", "simulated", "debug", "tcb_status"].contains(name), *name)
+    });
+    fields(rows)
+}

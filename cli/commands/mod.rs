@@ -1,0 +1,116 @@
+//! The commands, a module for each subject.
+
+mod audit;
+#[cfg(feature = "server")]
+mod demo;
+mod evidence;
+mod files;
+mod guest;
+mod identity;
+mod key;
+mod reference;
+#[cfg(feature = "server")]
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::Subcommand;
+use keyvouch_client::{
+    Result,
+    api::{ListQuery, Page},
+};
+
+use crate::{
+    connect::{AdminFlags, GuestFlags, Operator},
+    output::Output,
+};
+
+#[derive(Subcommand)]
+pub(crate) enum Command {
+    /// Run the whole story on loopback: seal, attest, unseal, a refusal and its explanation
+    #[cfg(feature = "server")]
+    Demo(demo::Demo),
+    /// Run the broker
+    #[cfg(feature = "server")]
+    Serve(serve::Serve),
+    /// Show the broker's version, pin and counters
+    Status(AdminFlags),
+    /// Collect Evidence in a guest, or verify it offline
+    #[command(subcommand)]
+    Evidence(evidence::Evidence),
+    /// Approve builds, and withdraw approval
+    Reference(AsAdmin<reference::Reference>),
+    /// Create and manage keys
+    Key(AsAdmin<key::Key>),
+    /// Store secrets
+    Secret(AsAdmin<key::SecretCommand>),
+    /// Print a one-use enrolment credential for a guest
+    Enrol(identity::Enrol),
+    /// List and revoke guests' identities
+    Identity(AsAdmin<identity::Identity>),
+    /// Encrypt a file or a directory under a key
+    Seal(files::Seal),
+    /// In the guest: attest, and decrypt a sealed file or directory
+    Unseal(files::Unseal),
+    /// In the guest: attest, and print a secret's bytes
+    Fetch(guest::Fetch),
+    /// In the guest: attest, and get a data key
+    Datakey {
+        #[command(subcommand)]
+        command: guest::Datakey,
+        #[command(flatten)]
+        flags: GuestFlags,
+    },
+    /// List and verify the audit log
+    Audit(AsAdmin<audit::Audit>),
+    /// Show why a request was refused, with expected beside seen
+    Explain(audit::Explain),
+}
+
+/// Subcommands that share an administrator's flags.
+#[derive(clap::Args)]
+pub(crate) struct AsAdmin<T: Subcommand> {
+    #[command(subcommand)]
+    command: T,
+    #[command(flatten)]
+    flags: AdminFlags,
+}
+
+impl Command {
+    pub(crate) async fn run(self, output: Output) -> Result<ExitCode> {
+        match self {
+            #[cfg(feature = "server")]
+            Self::Demo(demo) => demo.run(output).await,
+            #[cfg(feature = "server")]
+            Self::Serve(serve) => serve.run(output).await,
+            Self::Status(flags) => audit::status(&flags.connect()?, output).await,
+            Self::Evidence(command) => return command.run(output),
+            Self::Reference(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Key(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Secret(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Enrol(enrol) => enrol.run(output).await,
+            Self::Identity(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Seal(seal) => seal.run(output).await,
+            Self::Unseal(unseal) => unseal.run(output).await,
+            Self::Fetch(fetch) => fetch.run(output).await,
+            Self::Datakey { command, flags } => command.run(&flags.connect()?, output).await,
+            Self::Audit(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Explain(explain) => explain.run(output).await,
+        }?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// Every page of a listing: all namespaces, unless one was named.
+async fn all<T>(operator: &Operator, page: impl AsyncFn(&ListQuery) -> Result<Page<T>>) -> Result<Vec<T>> {
+    let (mut query, mut items) = (ListQuery::default(), Vec::new());
+    query.namespace.clone_from(&operator.namespace);
+    loop {
+        let page = page(&query).await?;
+        items.extend(page.items);
+        query.after = page.next;
+        if query.after.is_none() {
+            return Ok(items);
+        }
+    }
+}

@@ -1,0 +1,57 @@
+use std::{path::PathBuf, sync::Arc};
+
+use clap::Args;
+use keyvouch_broker::{Server, Settings};
+use keyvouch_client::Result;
+use keyvouch_host::SystemClock;
+use serde_json::json;
+use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+
+use crate::{
+    output::{Output, note},
+    progress::stop_signal,
+};
+
+#[derive(Args)]
+pub(crate) struct Serve {
+    /// A TOML file of these settings. Flags and variables override it
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    #[command(flatten)]
+    settings: Settings,
+    /// Replace the first admin token, and write the new one to admin.token
+    #[arg(long)]
+    reset_admin_token: bool,
+}
+
+impl Serve {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        let settings = match &self.config {
+            Some(file) => self.settings.over_file(file)?,
+            None => self.settings,
+        };
+        // Only our own events: a library's may hold what a request did.
+        let ours = Targets::new().with_target("keyvouch", settings.log_level()?);
+        tracing_subscriber::registry()
+            .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
+            .with(ours)
+            .init();
+
+        let stop = stop_signal()?;
+        let server = Server::start(settings, self.reset_admin_token, Arc::new(SystemClock)).await?;
+        let (url, pin) = (server.url(), server.pin());
+        output.result(&json!({ "url": url, "pin": pin }), |_| format!("Listening on {url}\nPin {pin}"))?;
+        match server.dev_env() {
+            Some(file) => note(format!(
+                "This is a dev broker: it trusts its own simulators. To use it: source {}",
+                file.display()
+            )),
+            None if server.token_file().exists() => {
+                note(format!("The admin token is in {}", server.token_file().display()))
+            }
+            None => {}
+        }
+        stop.await;
+        server.stop().await
+    }
+}
