@@ -37,6 +37,12 @@ pub(crate) struct AttesterFlags {
     /// How many firmware updates the simulated host is behind
     #[arg(long, global = true, value_name = "COUNT", default_value_t = 0, help_heading = "Simulator")]
     sim_updates_behind: u8,
+    /// Simulate a host with a revoked certificate
+    #[arg(long, global = true, help_heading = "Simulator")]
+    sim_revoked: bool,
+    /// Simulate a host that supplies no certificates or collateral
+    #[arg(long, global = true, help_heading = "Simulator")]
+    sim_no_certificates: bool,
 }
 
 impl AttesterFlags {
@@ -63,6 +69,8 @@ impl AttesterFlags {
         simulation.debug = self.sim_debug;
         simulation.host_data = self.sim_host_data.map(|digest| digest.0.into()).unwrap_or_default();
         simulation.updates_behind = self.sim_updates_behind;
+        simulation.revoked = self.sim_revoked;
+        simulation.no_certificates = self.sim_no_certificates;
         // Each state directory stands for one running instance.
         simulation.instance =
             std::path::absolute(self.state_dir()).unwrap_or_default().to_string_lossy().into();

@@ -9,6 +9,7 @@ pub struct Claims {
     pub(crate) report_data: Vec<u8>,
     pub(crate) instance: Option<Digest>,
     pub(crate) details: Map<String, Value>,
+    pub(crate) devices: Vec<Claims>,
 }
 
 impl Claims {
@@ -22,6 +23,16 @@ impl Claims {
         self.report_data.split_first_chunk::<32>().is_some_and(|(digest, padding)| {
             crypto::same(digest, &expected.0) && padding.iter().all(|byte| *byte == 0)
         })
+    }
+
+    /// Whether every device beside the CPU answered `nonce`.
+    pub fn devices_bind(&self, nonce: &Digest) -> bool {
+        self.devices.iter().all(|device| device.binds(nonce))
+    }
+
+    /// The claims of the devices beside the CPU.
+    pub fn devices(&self) -> &[Claims] {
+        &self.devices
     }
 
     /// What tells this running instance from others, where the platform has such a thing.

@@ -5,14 +5,17 @@
 
 mod claims;
 pub mod encoding;
+pub mod endorsements;
 pub mod platform;
 pub mod sim;
 pub mod snp;
+pub mod tpm;
 mod verifier;
 mod x509;
 
 pub use claims::Claims;
 use keyvouch_protocol::{Code, Result, challenge::Evidence};
+pub use tpm::pinnable_key;
 pub use verifier::{Endorsements, Verifier};
 
 /// What the host passed in at launch, from Evidence that this guest's own hardware has just produced.
@@ -21,4 +24,9 @@ pub fn own_launch_data(evidence: &Evidence) -> Result<Vec<u8>> {
         Some(report) => snp::host_data(report),
         None => Err(Code::BadInput.because(format!("{} has no field for init-data", evidence.platform))),
     }
+}
+
+/// A part that the Evidence cannot do without.
+fn part<'a>(evidence: &'a Evidence, name: &str) -> Result<&'a [u8]> {
+    evidence.part(name).ok_or_else(|| Code::EvidenceMalformed.because(format!("the Evidence has no {name}")))
 }

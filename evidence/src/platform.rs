@@ -22,6 +22,8 @@ pub struct Platform {
     pub tcb: &'static [(&'static str, bool)],
     /// Whether it hides the guest's memory from the host.
     pub hides_memory: bool,
+    /// Whether it attests beside a CPU, and never for a guest alone.
+    pub is_device: bool,
 }
 
 /// One claim that a reference can pin.

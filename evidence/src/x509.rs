@@ -4,7 +4,7 @@
 //! platform modules say which certificate must sign which.
 
 use aws_lc_rs::signature::{self, UnparsedPublicKey, VerificationAlgorithm};
-use keyvouch_protocol::{Code, Error, Result, Timestamp, ensure, limits, text};
+use keyvouch_protocol::{Code, Digest, Error, Result, Timestamp, ensure, limits, text};
 use x509_cert::{
     certificate::{CertificateInner, Raw},
     crl::CertificateList,
@@ -13,6 +13,8 @@ use x509_cert::{
     spki::AlgorithmIdentifierOwned,
     time::Time,
 };
+
+use crate::endorsements::Validity;
 
 /// Bytes in one certificate or one file of them.
 const SIZE_LIMIT: usize = 64 << 10;
@@ -56,25 +58,27 @@ impl Certificate {
         name.map_or_else(|| "a certificate".into(), |name| format!("{:.64}", name.value()))
     }
 
+    /// The issuer's common name, or nothing.
+    pub(crate) fn issuer_name(&self) -> String {
+        let name = self.parsed.tbs_certificate().issuer().common_name().ok().flatten();
+        name.map(|name| format!("{:.64}", name.value())).unwrap_or_default()
+    }
+
     pub(crate) fn public_key(&self) -> &[u8] {
         self.parsed.tbs_certificate().subject_public_key_info().subject_public_key.raw_bytes()
     }
 
-    /// The first and last seconds of its validity.
-    pub(crate) fn validity(&self) -> (Timestamp, Timestamp) {
+    /// Its validity, if that includes `now`.
+    pub(crate) fn check_dates(&self, now: Timestamp) -> Result<Validity> {
         let validity = self.parsed.tbs_certificate().validity();
-        (timestamp(validity.not_before), timestamp(validity.not_after))
-    }
-
-    pub(crate) fn check_dates(&self, now: Timestamp) -> Result<()> {
-        let (from, until) = self.validity();
+        let (from, until) = (timestamp(validity.not_before), timestamp(validity.not_after));
         ensure!(
             (from..=until).contains(&now),
             CertExpired,
             "{} is valid from {from} to {until}, not at {now}",
             self.name()
         );
-        Ok(())
+        Ok(Validity { from, until })
     }
 
     /// The value of an extension.
@@ -142,14 +146,17 @@ impl Crl {
     }
 
     /// When it was issued, and when the next is due.
-    pub(crate) fn validity(&self) -> (Timestamp, Timestamp) {
+    pub(crate) fn validity(&self) -> Validity {
         let list = &self.0.tbs_cert_list;
-        (timestamp(list.this_update), timestamp(list.next_update.unwrap_or(list.this_update)))
+        Validity {
+            from: timestamp(list.this_update),
+            until: timestamp(list.next_update.unwrap_or(list.this_update)),
+        }
     }
 }
 
 /// Splits a file into DER documents. Zeros after the last are padding.
-fn documents(file: &str, bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
+pub(crate) fn documents(file: &str, bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
     let mut documents = Vec::new();
     if matches!(bytes, [0x30, 0x81..=0x84, ..]) {
         let mut rest = bytes;
@@ -168,6 +175,22 @@ fn documents(file: &str, bytes: &[u8]) -> Result<Vec<Vec<u8>>> {
         documents.extend(blocks.into_iter().map(pem::Pem::into_contents));
     }
     if documents.is_empty() { Err(malformed(file, "neither PEM nor DER")) } else { Ok(documents) }
+}
+
+/// What a verified chain is remembered under: every input to its verification but the time.
+pub(crate) fn cache_key<'a>(inputs: impl IntoIterator<Item = Option<&'a [u8]>>) -> Digest {
+    let digests = inputs.into_iter().flat_map(|input| input.map(Digest::of).unwrap_or_default().0);
+    Digest::of(&digests.collect::<Vec<_>>())
+}
+
+/// When all of `certificates` hold, if that includes `now`.
+pub(crate) fn check_dates<'a>(
+    certificates: impl IntoIterator<Item = &'a Certificate>,
+    now: Timestamp,
+) -> Result<Validity> {
+    certificates
+        .into_iter()
+        .try_fold(Validity::ALWAYS, |valid, certificate| Ok(valid.and(certificate.check_dates(now)?)))
 }
 
 /// DER certificates as one PEM file.

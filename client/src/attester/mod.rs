@@ -13,6 +13,11 @@ pub use sim::{Simulated, Simulation};
 pub trait Attester: Debug + Send + Sync {
     /// Evidence whose report holds `report_data`, padded with zeros. It may block for seconds.
     fn attest(&self, report_data: &Digest) -> Result<Evidence>;
+
+    /// Evidence over `nonce` from each device beside the CPU. The CPU's report then covers it.
+    fn attest_devices(&self, _nonce: &Digest) -> Result<Vec<Evidence>> {
+        Ok(Vec::new())
+    }
 }
 
 /// This machine's attester, found from its local devices alone.

@@ -22,6 +22,10 @@ pub struct Simulation {
     pub instance: String,
     /// How many firmware updates its host is behind.
     pub updates_behind: u8,
+    /// Whether the vendor has revoked a certificate that its host depends on.
+    pub revoked: bool,
+    /// Whether its host leaves out all that the vendor's service could supply.
+    pub no_certificates: bool,
 }
 
 impl Simulation {
@@ -34,6 +38,8 @@ impl Simulation {
             host_data: Vec::new(),
             instance: String::new(),
             updates_behind: 0,
+            revoked: false,
+            no_certificates: false,
         }
     }
 }
@@ -47,13 +53,17 @@ pub struct Simulated {
 impl Simulated {
     /// The `sim-snp` attester.
     pub fn snp(simulation: Simulation) -> Result<Self> {
-        let Simulation { dir, image, debug, host_data, instance, updates_behind } = simulation;
+        let Simulation { dir, image, debug, host_data, instance, updates_behind, revoked, no_certificates } =
+            simulation;
         let path = dir.join(snp::FILE);
         let simulator = snp::Simulator::load(read_secret(&path, limits::BODY)?.expose())
             .map_err(|error| error.about(path.display()))?;
         // No running instance changes its image, so another image is another instance.
         let instance = [instance.as_bytes(), &[0], image.as_bytes()].concat();
-        Ok(Self { simulator, launch: Launch { image, debug, host_data, instance, updates_behind } })
+        Ok(Self {
+            simulator,
+            launch: Launch { image, debug, host_data, instance, updates_behind, revoked, no_certificates },
+        })
     }
 }
 

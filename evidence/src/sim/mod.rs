@@ -29,4 +29,8 @@ pub struct Launch {
     pub instance: Vec<u8>,
     /// How many firmware updates the host is behind.
     pub updates_behind: u8,
+    /// Whether the vendor has revoked a certificate that the host depends on.
+    pub revoked: bool,
+    /// Whether the host leaves out all that the vendor's service could supply.
+    pub no_certificates: bool,
 }

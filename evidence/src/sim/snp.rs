@@ -12,9 +12,10 @@ use serde::{Deserialize, Serialize};
 
 use super::{Launch, der};
 use crate::{
+    endorsements::{Response, amd::Item},
     snp::{
         self, oid,
-        report::{self, Product, at},
+        report::{self, Product, SigningKey, at},
     },
     x509,
 };
@@ -22,9 +23,14 @@ use crate::{
 /// The file in a simulator directory that holds this simulator.
 pub const FILE: &str = "snp.sim";
 pub(crate) const PRODUCT: Product = Product::Genoa;
-const ARK_NAME: &str = "ARK-Simulated";
+pub(crate) const ARK_NAME: &str = "ARK-Simulated";
 const ASK_NAME: &str = "SEV-Simulated";
 const ASK_SERIAL: u32 = 2;
+/// An earlier ASK, which every revocation list names.
+const RETIRED_NAME: &str = "SEV-Retired";
+const RETIRED_SERIAL: u32 = 3;
+/// How a simulated chip's id starts, so that nobody asks AMD about it.
+pub(crate) const CHIP_MARK: &[u8] = b"Keyvouch simulator";
 /// SMT allowed, and the reserved bit that must be one.
 const POLICY: u64 = 0x30000;
 const INFALLIBLE: &str = "the simulator's own keys always work";
@@ -97,19 +103,61 @@ impl Simulator {
 
     /// Evidence from a guest that was launched so and asks for a report over `report_data`.
     pub fn attest(&self, launch: &Launch, report_data: &[u8; 64]) -> Evidence {
-        let vcek = match launch.updates_behind {
-            0 => self.saved.vcek.0.clone(),
-            behind => self.certificate(tcb(behind), Some(&self.chip_id())),
-        };
-        Evidence::new(snp::PLATFORM.name)
-            .with(snp::REPORT, self.sign(self.report(launch, report_data)))
-            .with(snp::VCEK, vcek)
-            .with(snp::CHAIN, x509::to_pem([&self.saved.ask[..], &self.saved.ark[..]]))
+        let evidence =
+            Evidence::new(snp::PLATFORM.name).with(snp::REPORT, self.sign(self.report(launch, report_data)));
+        let behind = launch.updates_behind;
+        match (launch.revoked, launch.no_certificates) {
+            (false, true) => evidence,
+            (false, false) => {
+                evidence.with(snp::VCEK, self.vcek(behind)).with(snp::CHAIN, self.chain(&self.saved.ask))
+            }
+            // The service has only the present ASK, so such a host withholds just the list that exposes it.
+            (true, true) => self.under_retired_ask(evidence, behind),
+            (true, false) => self
+                .under_retired_ask(evidence, behind)
+                .with(snp::CRL, self.revocation_list(false, der::VALIDITY)),
+        }
     }
 
-    /// The ARK's revocation list for a period, naming the ASK or nothing.
+    /// What AMD's service would answer to a path and query, or `None` for its 404. A list is current for `period`.
+    pub fn answer(&self, request: &str, period: (Timestamp, Timestamp)) -> Option<Response> {
+        let asks = |item: Item| item.requests()[0] == request;
+        let body = if asks(Item::Chain(PRODUCT, SigningKey::Vcek)) {
+            self.chain(&self.saved.ask)
+        } else if asks(Item::Crl(PRODUCT, SigningKey::Vcek)) {
+            self.revocation_list(false, period)
+        } else {
+            self.vcek((0..=u8::MAX).find(|behind| {
+                let tcb = PRODUCT.tcb_layout().iter().map(|(_, byte, _)| tcb(*behind)[*byte]).collect();
+                asks(Item::Vcek { product: PRODUCT, hardware_id: self.chip_id(), tcb })
+            })?)
+        };
+        Some(Response { body, ..Response::default() })
+    }
+
+    fn vcek(&self, updates_behind: u8) -> Vec<u8> {
+        match updates_behind {
+            0 => self.saved.vcek.0.clone(),
+            behind => self.certificate(tcb(behind), Some(&self.chip_id())),
+        }
+    }
+
+    fn chain(&self, ask: &[u8]) -> Vec<u8> {
+        x509::to_pem([ask, &self.saved.ark[..]])
+    }
+
+    fn under_retired_ask(&self, evidence: Evidence, updates_behind: u8) -> Evidence {
+        let info = self.ask.public_key().as_der().expect(INFALLIBLE);
+        let ask = issue(ARK_NAME, &self.ark, |issuer| {
+            issuer.certify(RETIRED_SERIAL, RETIRED_NAME, info.as_ref(), &[der::authority()])
+        });
+        let vcek = self.certificate_from(RETIRED_NAME, tcb(updates_behind), Some(&self.chip_id()));
+        evidence.with(snp::VCEK, vcek).with(snp::CHAIN, self.chain(&ask))
+    }
+
+    /// The ARK's revocation list for a period, naming the retired ASK, and the present one if asked to.
     pub fn revocation_list(&self, revoke_ask: bool, period: (Timestamp, Timestamp)) -> Vec<u8> {
-        let serials: &[u32] = if revoke_ask { &[ASK_SERIAL] } else { &[] };
+        let serials: &[u32] = if revoke_ask { &[RETIRED_SERIAL, ASK_SERIAL] } else { &[RETIRED_SERIAL] };
         issue(ARK_NAME, &self.ark, |issuer| issuer.revocation_list(serials, period))
     }
 
@@ -147,6 +195,10 @@ impl Simulator {
 
     /// A VCEK for this hardware id, or without one a VLEK.
     pub(crate) fn certificate(&self, tcb: [u8; 8], hardware_id: Option<&[u8]>) -> Vec<u8> {
+        self.certificate_from(ASK_NAME, tcb, hardware_id)
+    }
+
+    fn certificate_from(&self, ask: &str, tcb: [u8; 8], hardware_id: Option<&[u8]>) -> Vec<u8> {
         let mut extensions =
             vec![der::extension(&oid::PRODUCT_NAME, &der::tagged(0x16, &[PRODUCT.name().as_bytes()]))];
         extensions.extend(PRODUCT.tcb_layout().iter().map(|(_, byte, arc)| {
@@ -157,11 +209,12 @@ impl Simulator {
         }));
         extensions.extend(hardware_id.map(|id| der::extension(&oid::HARDWARE_ID, id)));
         let info = self.chip.public_key().as_der().expect(INFALLIBLE);
-        issue(ASK_NAME, &self.ask, |issuer| issuer.certify(0, "SEV-VCEK", info.as_ref(), &extensions))
+        issue(ask, &self.ask, |issuer| issuer.certify(0, "SEV-VCEK", info.as_ref(), &extensions))
     }
 
     pub(crate) fn chip_id(&self) -> Vec<u8> {
-        digest::digest(&digest::SHA512, self.chip.public_key().as_ref()).as_ref().to_vec()
+        let unique = digest::digest(&digest::SHA512, self.chip.public_key().as_ref());
+        [CHIP_MARK, &unique.as_ref()[CHIP_MARK.len()..]].concat()
     }
 }
 

@@ -8,12 +8,13 @@ use sev::certs::snp::builtin::{genoa, milan, turin};
 use x509_cert::der::{Decode, asn1::Ia5StringRef};
 
 use super::{
-    CHAIN, CRL, VCEK, VLEK,
+    CHAIN, CRL,
     report::{Product, SigningKey},
 };
 use crate::{
     Endorsements,
-    x509::{Certificate, Crl},
+    endorsements::{Validity, amd::Item},
+    x509::{self, Certificate, Crl},
 };
 
 /// Verified chains that are remembered: one for each chip and TCB in use.
@@ -54,22 +55,25 @@ pub(super) struct Signer {
     pub(super) product_name: Option<String>,
     pub(super) provider: Option<String>,
     /// When every certificate, and the operator's revocation list, holds.
-    valid: (Timestamp, Timestamp),
+    valid: Validity,
     /// When each revocation list that was consulted is current.
-    lists: Vec<(Timestamp, Timestamp)>,
+    lists: Vec<Validity>,
 }
 
 impl Signer {
     pub(super) fn revocation_checked(&self, now: Timestamp) -> bool {
-        self.lists.iter().any(|(from, until)| (*from..=*until).contains(&now))
+        self.lists.iter().any(|list| list.contains(now))
     }
 }
 
+#[derive(Default)]
 struct Files<'a> {
+    /// The signing key's certificate, which its chain may follow.
     leaf: &'a [u8],
     chain: Option<&'a [u8]>,
     hosts_crl: Option<&'a [u8]>,
-    operators_crl: Option<&'a [u8]>,
+    /// One for each of [`Product::ALL`].
+    operators_crls: [Option<&'a [u8]>; 3],
 }
 
 impl Roots {
@@ -85,10 +89,8 @@ impl Roots {
         }
     }
 
-    pub(crate) fn add_simulated(&mut self, root: &[u8]) -> Result<()> {
-        let ark = Certificate::parse("the simulator's root", root)?;
+    pub(crate) fn add_simulated(&mut self, ark: Certificate) {
         self.roots.push(Root { ark, product: crate::sim::snp::PRODUCT, basis: Basis::Simulated });
-        Ok(())
     }
 
     /// Verifies the chain for a report's signing key. The cache is keyed by every input but the time.
@@ -102,24 +104,18 @@ impl Roots {
         let operators = |file| held.get(file).map(|bytes| &bytes[..]);
         let either = |file| evidence.part(file).or_else(|| operators(file));
         let missing =
-            || Code::EndorsementMissing.because(format!("there is no {} for this report", leaf_file(kind)));
+            || Code::EndorsementMissing.because(format!("there is no {} for this report", kind.file()));
         let files = Files {
-            leaf: either(leaf_file(kind)).ok_or_else(missing)?,
+            leaf: either(kind.file()).ok_or_else(missing)?,
             chain: either(CHAIN),
             hosts_crl: evidence.part(CRL),
-            operators_crl: operators(CRL),
+            operators_crls: std::array::from_fn(|at| {
+                operators(Product::ALL[at].crl_file()).or(operators(CRL))
+            }),
         };
-        let inputs = [
-            Some(kind.name().as_bytes()),
-            Some(files.leaf),
-            files.chain,
-            files.hosts_crl,
-            files.operators_crl,
-        ];
-        let key = Digest::of(&inputs.map(|input| input.map(Digest::of).unwrap_or_default().0).concat());
-        if let Some(signer) =
-            self.verified.get(&key).filter(|signer| (signer.valid.0..=signer.valid.1).contains(&now))
-        {
+        let inputs = [Some(kind.name().as_bytes()), Some(files.leaf), files.chain, files.hosts_crl];
+        let key = x509::cache_key(inputs.into_iter().chain(files.operators_crls));
+        if let Some(signer) = self.verified.get(&key).filter(|signer| signer.valid.contains(now)) {
             return Ok(signer);
         }
         let signer = Arc::new(self.verify(kind, &files, now)?);
@@ -127,17 +123,57 @@ impl Roots {
         Ok(signer)
     }
 
+    /// Whether `bytes` are the item that `item` names, under a root of this basis.
+    pub(crate) fn check(&self, item: &Item, basis: Basis, bytes: &[u8], now: Timestamp) -> Result<Validity> {
+        let roots =
+            |product| self.roots.iter().filter(move |root| (root.product, root.basis) == (product, basis));
+        let unsigned =
+            || Code::UntrustedRoot.because("it is not signed by the pinned AMD root of its product");
+        match item {
+            Item::Vcek { product, hardware_id, tcb } => {
+                let signer =
+                    self.verify(SigningKey::Vcek, &Files { leaf: bytes, ..Files::default() }, now)?;
+                let levels = product.tcb_layout().iter().map(|(name, ..)| signer.tcb.get(*name).copied());
+                let named = (signer.product, signer.basis) == (*product, basis)
+                    && signer.hardware_id.as_ref() == Some(hardware_id)
+                    && levels.eq(tcb.iter().map(|level| Some(u64::from(*level))));
+                ensure!(named, CertMismatch, "it is the certificate of another chip or TCB");
+                Ok(signer.valid)
+            }
+            Item::Chain(product, kind) => {
+                let chain = Certificate::parse_all(CHAIN, bytes)?;
+                roots(*product)
+                    .find(|root| chain.iter().all(|link| root.ark.issued(link)))
+                    .ok_or_else(unsigned)?;
+                let signs_kind = |link: &Certificate| {
+                    !link.issued(link) && link.name().contains("VLEK") == (*kind == SigningKey::Vlek)
+                };
+                ensure!(
+                    chain.iter().any(signs_kind),
+                    CertMismatch,
+                    "it has no issuer of {} certificates",
+                    kind.name()
+                );
+                x509::check_dates(&chain, now)
+            }
+            Item::Crl(product, _) => {
+                let list = roots(*product).map(|root| Crl::verify(CRL, bytes, &root.ark)).reduce(Result::or);
+                list.ok_or_else(unsigned)??.validity().check_current(CRL, now)
+            }
+        }
+    }
+
     fn verify(&self, kind: SigningKey, files: &Files<'_>, now: Timestamp) -> Result<Signer> {
-        let leaf = Certificate::parse(leaf_file(kind), files.leaf)?;
-        let chain = match files.chain {
-            Some(bytes) => Certificate::parse_all(CHAIN, bytes)?,
-            None => Vec::new(),
-        };
+        let mut chain = Certificate::parse_all(kind.file(), files.leaf)?;
+        let leaf = chain.remove(0);
+        if let Some(bytes) = files.chain.filter(|_| chain.is_empty()) {
+            chain = Certificate::parse_all(CHAIN, bytes)?;
+        }
         let candidates = if chain.is_empty() { &self.asks } else { &chain };
         let Some(intermediate) = candidates.iter().find(|candidate| candidate.issued(&leaf)) else {
-            ensure!(!chain.is_empty(), EndorsementMissing, "there is no {CHAIN} for {}", leaf_file(kind));
+            ensure!(!chain.is_empty(), EndorsementMissing, "there is no {CHAIN} for {}", kind.file());
             return Err(
-                Code::ChainInvalid.because(format!("no certificate in {CHAIN} signed {}", leaf_file(kind)))
+                Code::ChainInvalid.because(format!("no certificate in {CHAIN} signed {}", kind.file()))
             );
         };
         // A root that arrives with the Evidence is never trusted, only compared.
@@ -147,29 +183,19 @@ impl Roots {
         let related = |other: &Certificate| std::ptr::eq(other, intermediate) || root.ark.issued(other);
         ensure!(chain.iter().all(related), ChainInvalid, "{CHAIN} has a certificate from another root");
 
-        let mut valid = (Timestamp(0), Timestamp(u64::MAX));
-        let mut narrow =
-            |(from, until): (Timestamp, Timestamp)| valid = (valid.0.max(from), valid.1.min(until));
-        for certificate in [&leaf, intermediate, &root.ark] {
-            certificate.check_dates(now)?;
-            narrow(certificate.validity());
-        }
+        let mut valid = x509::check_dates([&leaf, intermediate, &root.ark], now)?;
         // AMD revokes ASKs only. Every VCEK has serial number 0, and is retired by raising the TCB.
         let mut lists = Vec::new();
-        for (bytes, must_be_current) in [(files.hosts_crl, false), (files.operators_crl, true)] {
+        for (bytes, must_be_current) in
+            [(files.hosts_crl, false), (files.operators_crls[root.product as usize], true)]
+        {
             let Some(bytes) = bytes else { continue };
             let list = Crl::verify(CRL, bytes, &root.ark)?;
             list.check(intermediate)?;
-            let (from, until) = list.validity();
             if must_be_current {
-                ensure!(
-                    (from..=until).contains(&now),
-                    CollateralExpired,
-                    "{CRL} is current from {from} to {until}, not at {now}"
-                );
-                narrow((from, until));
+                valid = valid.and(list.validity().check_current(CRL, now)?);
             }
-            lists.push((from, until));
+            lists.push(list.validity());
         }
 
         let hardware_id = leaf.extension(&oid::HARDWARE_ID).map(<[u8]>::to_vec);
@@ -192,13 +218,6 @@ impl Roots {
             valid,
             lists,
         })
-    }
-}
-
-fn leaf_file(kind: SigningKey) -> &'static str {
-    match kind {
-        SigningKey::Vcek => VCEK,
-        SigningKey::Vlek => VLEK,
     }
 }
 

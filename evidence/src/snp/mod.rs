@@ -5,7 +5,7 @@ pub(crate) mod report;
 
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED, UnparsedPublicKey};
 pub(crate) use chain::{Roots, oid};
-use keyvouch_protocol::{Code, Digest, Result, Timestamp, appraisal::Facts, challenge::Evidence, ensure};
+use keyvouch_protocol::{Digest, Result, Timestamp, appraisal::Facts, challenge::Evidence, ensure};
 use report::{Report, SigningKey, at};
 use serde_json::{Map, Value, json};
 
@@ -54,6 +54,7 @@ pub const PLATFORM: Platform = Platform {
         ("guest_svn", false),
     ],
     hides_memory: true,
+    is_device: false,
 };
 
 /// The certificates of a host's table, as [`CHAIN`] holds them.
@@ -64,16 +65,18 @@ pub fn chain_file<'a>(certificates: impl IntoIterator<Item = &'a [u8]>) -> Vec<u
     certificates.into_iter().flat_map(as_pem).collect()
 }
 
+pub(crate) fn report(evidence: &Evidence) -> Result<Report<'_>> {
+    Report::parse(crate::part(evidence, REPORT)?)
+}
+
+/// `evidence` supplies the certificates. On Azure the report comes wrapped, so it is given apart.
 pub(crate) fn verify(
     roots: &Roots,
+    report: &Report<'_>,
     evidence: &Evidence,
     held: &Endorsements,
     now: Timestamp,
 ) -> Result<Claims> {
-    let report = evidence
-        .part(REPORT)
-        .ok_or_else(|| Code::EvidenceMalformed.because("the Evidence has no report.bin"))?;
-    let report = Report::parse(report)?;
     let signer = roots.endorse(report.signing_key()?, evidence, held, now)?;
 
     let key = UnparsedPublicKey::new(&ECDSA_P384_SHA384_FIXED, &signer.public_key);
@@ -118,10 +121,11 @@ pub(crate) fn verify(
     ];
     facts.measurements = measurements.into_iter().map(|(name, value)| (name.into(), value)).collect();
     Ok(Claims {
-        details: details(&report, &signer, &facts),
+        details: details(report, &signer, &facts),
         facts,
         report_data: report.bytes(at::REPORT_DATA).to_vec(),
         instance: Some(Digest::of(report.bytes(at::REPORT_ID))),
+        devices: Vec::new(),
     })
 }
 

@@ -56,6 +56,22 @@ pub(crate) enum Product {
 }
 
 impl Product {
+    pub(crate) const ALL: &[Self] = &[Self::Milan, Self::Genoa, Self::Turin];
+
+    /// Bytes of the chip id that identify a chip.
+    pub(crate) fn hardware_id_len(self) -> usize {
+        if self == Self::Turin { 8 } else { 64 }
+    }
+
+    /// The name of its revocation list among the operator's endorsements, which may hold several.
+    pub(crate) fn crl_file(self) -> &'static str {
+        match self {
+            Self::Milan => "crl-milan.der",
+            Self::Genoa => "crl-genoa.der",
+            Self::Turin => "crl-turin.der",
+        }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Milan => "Milan",
@@ -84,6 +100,13 @@ pub(crate) enum SigningKey {
 }
 
 impl SigningKey {
+    pub(crate) fn file(self) -> &'static str {
+        match self {
+            Self::Vcek => super::VCEK,
+            Self::Vlek => super::VLEK,
+        }
+    }
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Vcek => "vcek",
@@ -139,6 +162,18 @@ impl<'a> Report<'a> {
             _ => {
                 Err(Code::ReportSignature.because("the report says that neither a VCEK nor a VLEK signed it"))
             }
+        }
+    }
+
+    /// The products that could have made this report. Version 2 does not name its own.
+    pub(crate) fn possible_products(&self) -> &'static [Product] {
+        let [family, model, ..] = self.u32(at::CPUID).to_le_bytes();
+        match (self.u32(at::VERSION), family, model) {
+            (3.., 0x19, 0x00..=0x0F) => &[Product::Milan],
+            (3.., 0x19, 0x10..=0x1F | 0xA0..=0xAF) => &[Product::Genoa],
+            (3.., 0x1A, 0x00..=0x1F) => &[Product::Turin],
+            _ if all_zero(&self.bytes(at::CHIP_ID)[Product::Turin.hardware_id_len()..]) => Product::ALL,
+            _ => &[Product::Milan, Product::Genoa],
         }
     }
 

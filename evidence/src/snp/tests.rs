@@ -6,6 +6,7 @@ use sev::{firmware::guest::AttestationReport, parser::ByteParser};
 use super::*;
 use crate::{
     Verifier,
+    endorsements::Wanted,
     sim::{self, Launch, snp::Simulator},
 };
 
@@ -163,6 +164,7 @@ fn the_sev_crate_reads_the_same_fields() {
         host_data: vec![9; 32],
         instance: vec![1],
         updates_behind: 1,
+        ..Launch::default()
     };
     let evidence = SIM.attest(&launch, &[5; 64]);
     let (ours, theirs) =
@@ -179,4 +181,34 @@ fn the_sev_crate_reads_the_same_fields() {
     assert_eq!(ours.facts().debug, theirs.policy.debug_allowed());
     assert_eq!(ours.facts().tcb["snp"], u64::from(theirs.reported_tcb.snp));
     assert_eq!(ours.facts().tcb["microcode"], u64::from(theirs.reported_tcb.microcode));
+}
+
+#[test]
+fn the_vendors_answers_stand_in_for_the_hosts_certificates() {
+    let verifier = verifier();
+    let bare =
+        SIM.attest(&Launch { no_certificates: true, updates_behind: 2, ..Launch::default() }, &[0; 64]);
+    assert_eq!(verdict(&bare).unwrap_err(), Code::EndorsementMissing);
+    let (wanted, mut held) = (verifier.wanted(&bare).unwrap(), Endorsements::new());
+    assert_eq!(wanted.iter().map(Wanted::required).collect::<Vec<_>>(), [true, false]);
+    assert_eq!(wanted[1].id(), "sim-amd/Genoa/crl");
+    for wanted in &wanted {
+        let answers: Vec<_> =
+            wanted.requests().iter().map(|path| SIM.answer(path, THIS_WEEK).unwrap()).collect();
+        let file = wanted.assemble(&answers).unwrap();
+        assert!(verifier.check_endorsement(wanted, &file, NOW).unwrap().contains(NOW));
+        assert_eq!(Wanted::from_id(&wanted.id()).as_ref(), Ok(wanted));
+        // What a simulator signed never passes for AMD's.
+        let real = Wanted::from_id(&wanted.id().replace("sim-", "")).unwrap();
+        assert!(verifier.check_endorsement(&real, &file, NOW).is_err());
+        held.insert(wanted.file().into(), file.into());
+    }
+    assert!(verifier.verify(&bare, &held, NOW).unwrap().facts().revocation_checked);
+    let other_tcb =
+        [&good().parts[VCEK][..], &x509::documents(CHAIN, &good().parts[CHAIN]).unwrap().concat()].concat();
+    assert_eq!(verifier.check_endorsement(&wanted[0], &other_tcb, NOW).unwrap_err().code, Code::CertMismatch);
+
+    let hiding = SIM.attest(&Launch { no_certificates: true, revoked: true, ..Launch::default() }, &[0; 64]);
+    assert!(!verdict(&hiding).unwrap().facts().revocation_checked);
+    assert_eq!(verifier.verify(&hiding, &held, NOW).unwrap_err().code, Code::CertRevoked);
 }
