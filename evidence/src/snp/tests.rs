@@ -1,6 +1,6 @@
 use std::sync::LazyLock;
 
-use keyvouch_protocol::appraisal::Basis;
+use keyvouch_protocol::{Code, appraisal::Basis};
 use sev::{firmware::guest::AttestationReport, parser::ByteParser};
 
 use super::*;
