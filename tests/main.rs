@@ -2,5 +2,14 @@
 
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test's helpers fail by panicking")]
 
+mod bad_input;
+mod client;
+mod enrolment;
+mod interop;
+mod platforms;
+mod protocol;
+mod secrecy;
+mod service;
 mod story;
 mod support;
+mod vectors;

@@ -36,3 +36,6 @@ impl Denial {
         record.denied(&self.cause)
     }
 }
+
+#[cfg(test)]
+mod tests;
