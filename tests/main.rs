@@ -4,6 +4,7 @@
 
 mod bad_input;
 mod client;
+mod docs;
 mod enrolment;
 mod interop;
 mod platforms;
