@@ -49,6 +49,16 @@ pub(crate) fn parse<T: std::str::FromStr<Err = Error>>(text: &str) -> Result<T, 
     text.trim().parse().map_err(|error: Error| error.detail)
 }
 
+/// Parses a length of time into seconds: a number, with s, m, h or d after it if it likes.
+pub(crate) fn duration(text: &str) -> Result<u64, String> {
+    let text = text.trim();
+    let units = [('s', 1), ('m', 60), ('h', 3600), ('d', 86_400)];
+    let suffixed = units.iter().find_map(|(letter, unit)| Some((text.strip_suffix(*letter)?, *unit)));
+    let (number, unit) = suffixed.unwrap_or((text, 1));
+    let seconds = number.parse::<u64>().ok().and_then(|number| number.checked_mul(unit));
+    seconds.ok_or_else(|| "expected a length of time such as 90s, 15m, 12h or 30d".into())
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

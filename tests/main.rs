@@ -7,6 +7,7 @@ mod client;
 mod docs;
 mod enrolment;
 mod interop;
+mod kms;
 mod platforms;
 mod protocol;
 mod secrecy;

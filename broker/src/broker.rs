@@ -18,6 +18,7 @@ use keyvouch_protocol::{
 use keyvouch_storage::{Batch, Database, RootKey, Store};
 
 use crate::{
+    admin::oidc::Provider,
     data_dir::DataDir,
     release::{Custody, Policies},
     settings::Config,
@@ -38,6 +39,7 @@ pub(crate) struct Broker {
     pub(crate) custody: Custody,
     pub(crate) verifier: Verifier,
     pub(crate) policies: Policies,
+    pub(crate) oidc: Option<Provider>,
     deployment: Arc<SigningKey>,
     unrecorded: Mutex<BTreeMap<&'static str, u64>>,
 }
@@ -50,22 +52,43 @@ pub(crate) struct WorkingKeys {
     pub(crate) state: StateKey,
 }
 
+/// What to do when there is no deployment yet.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Opening {
+    /// Found one.
+    OrFound,
+    /// Fail. One that exists is taken as it is, dev or not.
+    Existing,
+}
+
 impl Broker {
-    /// Opens the deployment, founding it on the first start.
-    pub(crate) async fn open(config: Config, dir: &DataDir, clock: Arc<dyn Clock>) -> Result<Self> {
+    pub(crate) async fn open(
+        mut config: Config,
+        dir: &DataDir,
+        clock: Arc<dyn Clock>,
+        opening: Opening,
+    ) -> Result<Self> {
+        let oidc = config.oidc.take().map(Provider::new).transpose()?;
         let mut verifier = Verifier::default();
         if let Some(path) = &config.simulator_root {
             verifier
                 .trust_simulator(&read(path, limits::BODY)?)
                 .map_err(|error| error.as_code(Code::BadInput))?;
         }
+        let absent = || {
+            Code::BadInput.because("there is no deployment here; give the --data-dir, --database or --config of `keyvouch serve`")
+        };
         let database = match &config.database {
             Some(url) => Database::connect(url).await?,
+            None if opening == Opening::Existing && !dir.database().exists() => return Err(absent()),
             None => Database::sqlite(&dir.database()).await?,
         };
+        if opening == Opening::Existing {
+            config.dev = database.is_dev().await?.ok_or_else(absent)?;
+        }
         let root = open_root(&config, &database, clock.now()).await?;
         let keys = database.service_keys(&root, config.dev).await?;
-        if config.dev {
+        if config.dev && opening == Opening::OrFound {
             verifier.trust_simulator(&dir.simulator_root()?)?;
         }
         let (pin, deployment) = (keys.deployment.public().id(), Arc::new(keys.deployment));
@@ -85,6 +108,7 @@ impl Broker {
             custody: Custody::new(root),
             verifier,
             policies: Policies::default(),
+            oidc,
             deployment,
             unrecorded: Mutex::default(),
         })

@@ -16,6 +16,11 @@ pub(crate) struct DataDir(PathBuf);
 impl DataDir {
     pub(crate) fn open(path: &Path) -> Result<Self> {
         private_dir(path)?;
+        Self::at(path)
+    }
+
+    /// Without creating it.
+    pub(crate) fn at(path: &Path) -> Result<Self> {
         Ok(Self(std::path::absolute(path).map_err(cannot("find", path))?))
     }
 

@@ -8,6 +8,7 @@
 mod admin;
 mod broker;
 mod data_dir;
+mod host;
 mod http;
 mod keys;
 mod release;
@@ -15,5 +16,8 @@ mod server;
 mod settings;
 mod verifier;
 
+pub use admin::access::Need;
+pub use host::Host;
+pub use http::admin::{AdminRoute, Over, admin_routes};
 pub use server::Server;
 pub use settings::Settings;

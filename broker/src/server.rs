@@ -14,7 +14,12 @@ use keyvouch_storage::Batch;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio::task::JoinHandle;
 
-use crate::{Settings, admin, broker::Broker, data_dir::DataDir, http};
+use crate::{
+    Settings, admin,
+    broker::{Broker, Opening},
+    data_dir::DataDir,
+    http,
+};
 
 const PURGE_INTERVAL: Duration = Duration::from_secs(300);
 /// Seconds that requests under way get to finish when the service stops.
@@ -44,7 +49,7 @@ impl Server {
 
         let dir = DataDir::open(&config.data_dir)?;
         dir.forget_dev_env()?;
-        let broker = Data::new(Broker::open(config, &dir, clock).await?);
+        let broker = Data::new(Broker::open(config, &dir, clock, Opening::OrFound).await?);
         admin::tokens::provide_first(&broker, &dir.token_file(), reset_token).await?;
 
         let shared = broker.clone();

@@ -9,6 +9,8 @@ use keyvouch_host::{parent_of, read_toml};
 use keyvouch_protocol::{Code, Namespace, Result, ensure};
 use serde::{Deserialize, Serialize};
 
+use crate::admin::oidc::OidcConfig;
+
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -54,6 +56,21 @@ pub struct Settings {
     /// The name of this broker's audit chain [default: main]
     #[arg(long, value_name = "NAME")]
     pub replica: Option<String>,
+    /// Also accept administrators' JWTs from this OpenID Connect issuer
+    #[arg(long, value_name = "ISSUER")]
+    pub oidc_issuer: Option<String>,
+    /// The audience that those JWTs must name
+    #[arg(long, value_name = "AUDIENCE")]
+    pub oidc_audience: Option<String>,
+    /// The issuer's JWK set: an https URL, or a file
+    #[arg(long, value_name = "URL|FILE")]
+    pub oidc_jwks: Option<String>,
+    /// Trust only these certificate authorities for that URL, given as PEM
+    #[arg(long, value_name = "FILE")]
+    pub oidc_ca_cert: Option<PathBuf>,
+    /// The claim that lists roles, such as admin:prod [default: keyvouch_roles]
+    #[arg(long, value_name = "CLAIM")]
+    pub oidc_roles_claim: Option<String>,
     /// Threads that serve requests [default: one for each core]
     #[arg(long, value_name = "COUNT")]
     pub workers: Option<usize>,
@@ -75,6 +92,7 @@ pub(crate) struct Config {
     pub(crate) result_ttl: u64,
     pub(crate) simulator_root: Option<PathBuf>,
     pub(crate) replica: String,
+    pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workers: Option<usize>,
 }
 
@@ -89,9 +107,13 @@ impl Settings {
             &mut file.root_key,
             &mut file.tls_cert,
             &mut file.tls_key,
+            &mut file.oidc_ca_cert,
             &mut file.trust_simulator_root,
         ];
         paths.into_iter().flatten().for_each(|relative| *relative = parent_of(path).join(&relative));
+        if let Some(jwks) = file.oidc_jwks.as_mut().filter(|jwks| !jwks.contains("://")) {
+            *jwks = parent_of(path).join(&jwks).to_string_lossy().into();
+        }
 
         let unusable =
             |cause: &dyn std::fmt::Display| Code::BadInput.because(format!("a setting is unusable: {cause}"));
@@ -107,6 +129,11 @@ impl Settings {
         level
             .filter(|level| *level != tracing::Level::TRACE)
             .ok_or_else(|| Code::BadInput.because("log_level must be error, warn, info or debug"))
+    }
+
+    /// Without what only serving needs, so that a serving broker's file or variables can be used as they are.
+    pub(crate) fn for_host(self) -> Self {
+        Self { listen: None, tls_cert: None, tls_key: None, ..self }
     }
 
     pub(crate) fn resolve(self) -> Result<Config> {
@@ -147,6 +174,14 @@ impl Settings {
         );
         let replica = self.replica.unwrap_or_else(|| "main".into());
         replica.parse::<Namespace>().map_err(|error| error.about("replica"))?;
+        let oidc = match (self.oidc_issuer, self.oidc_audience, self.oidc_jwks) {
+            (None, None, None) => None,
+            (Some(issuer), Some(audience), Some(jwks)) => {
+                let roles_claim = self.oidc_roles_claim.unwrap_or_else(|| "keyvouch_roles".into());
+                Some(OidcConfig { issuer, audience, jwks, ca_cert: self.oidc_ca_cert, roles_claim })
+            }
+            _ => return Err(Code::BadInput.because("oidc_issuer, oidc_audience and oidc_jwks go together")),
+        };
         let data_dir =
             self.data_dir.unwrap_or_else(|| if dev { "keyvouch-dev" } else { "keyvouch-data" }.into());
         Ok(Config {
@@ -160,6 +195,7 @@ impl Settings {
             result_ttl,
             simulator_root: self.trust_simulator_root,
             replica,
+            oidc,
             workers: self.workers,
         })
     }

@@ -121,6 +121,7 @@ pub(super) fn explanation(record: &Record) -> String {
         ("key", joined(&record.key) + &joined(record.version.map(|version| format!(", version {version}")))),
         ("context", joined(record.context.iter().map(|(name, value)| format!("{name:?}={value:?}")))),
         ("actor", record.actor.clone()),
+        ("approved by", joined(&record.approvers)),
         ("guest", joined(guest)),
         ("references", joined(&record.references)),
     ]);
@@ -150,6 +151,8 @@ pub(super) async fn status(operator: &Operator, output: Output) -> Result<()> {
             ("version", status.version.clone()),
             ("pin", status.pin.to_string()),
             ("dev", status.dev.to_string()),
+            ("you", status.actor.clone()),
+            ("your roles", joined(&status.roles)),
             ("unrecorded refusals", refusals),
         ])
     })

@@ -1,11 +1,14 @@
 //! The commands, a module for each subject.
 
+mod access;
 mod audit;
 #[cfg(feature = "server")]
 mod demo;
 mod evidence;
 mod files;
 mod guest;
+#[cfg(feature = "server")]
+mod host;
 mod identity;
 mod key;
 mod reference;
@@ -65,6 +68,13 @@ pub(crate) enum Command {
     Audit(AsAdmin<audit::Audit>),
     /// Show why a request was refused, with expected beside seen
     Explain(audit::Explain),
+    /// Create and revoke administrators' tokens
+    Token(AsAdmin<access::Token>),
+    /// Demand, give and withhold a second person's approval
+    Approval(AsAdmin<access::Approval>),
+    /// On the broker's machine: print a token for a new person, who can approve others' changes
+    #[cfg(feature = "server")]
+    AddAdmin(host::AddAdmin),
 }
 
 /// Subcommands that share an administrator's flags.
@@ -96,6 +106,10 @@ impl Command {
             Self::Datakey { command, flags } => command.run(&flags.connect()?, output).await,
             Self::Audit(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Explain(explain) => explain.run(output).await,
+            Self::Token(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Approval(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            #[cfg(feature = "server")]
+            Self::AddAdmin(add) => add.run(output).await,
         }?;
         Ok(ExitCode::SUCCESS)
     }

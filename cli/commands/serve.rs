@@ -1,12 +1,13 @@
-use std::{path::PathBuf, sync::Arc};
+use std::sync::Arc;
 
 use clap::Args;
-use keyvouch_broker::{Server, Settings};
+use keyvouch_broker::Server;
 use keyvouch_client::Result;
 use keyvouch_host::SystemClock;
 use serde_json::json;
 use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
+use super::host::SettingsFlags;
 use crate::{
     output::{Output, note},
     progress::stop_signal,
@@ -14,22 +15,16 @@ use crate::{
 
 #[derive(Args)]
 pub(crate) struct Serve {
-    /// A TOML file of these settings. Flags and variables override it
-    #[arg(long, value_name = "FILE")]
-    config: Option<PathBuf>,
-    #[command(flatten)]
-    settings: Settings,
     /// Replace the first admin token, and write the new one to admin.token
     #[arg(long)]
     reset_admin_token: bool,
+    #[command(flatten)]
+    settings: SettingsFlags,
 }
 
 impl Serve {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let settings = match &self.config {
-            Some(file) => self.settings.over_file(file)?,
-            None => self.settings,
-        };
+        let settings = self.settings.read()?;
         // Only our own events: a library's may hold what a request did.
         let ours = Targets::new().with_target("keyvouch", settings.log_level()?);
         tracing_subscriber::registry()

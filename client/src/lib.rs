@@ -39,9 +39,10 @@ pub use keyvouch_protocol::{
 pub mod api {
     pub use keyvouch_protocol::{
         admin::{
-            Accept, AuditQuery, AuditReport, ChainReport, CreateKey, IdentityInfo, IssuedCredential, KeyInfo,
-            KeyType, ListQuery, NewCredential, NewReference, Page, PutSecret, ReferenceSource, Rules,
-            SecretText, Status, UpdateKey, VerifyAudit,
+            Accept, Approval, Assignment, AuditQuery, AuditReport, ChainReport, CreateKey, IdentityInfo,
+            IssuedCredential, IssuedToken, KeyInfo, KeyType, ListQuery, NamespaceSettings, NewCredential,
+            NewReference, NewToken, Page, PutSecret, ReferenceSource, Role, Rules, SecretText, Status,
+            TokenInfo, UpdateKey, VerifyAudit,
         },
         appraisal::{Basis, Facts, Matched},
         audit::{Check, Outcome, Record},

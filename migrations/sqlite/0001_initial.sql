@@ -20,7 +20,28 @@ CREATE TABLE service_keys (
 CREATE TABLE admin_tokens (
     name    TEXT   NOT NULL PRIMARY KEY,
     hash    BLOB   NOT NULL UNIQUE,
-    created BIGINT NOT NULL
+    roles   TEXT   NOT NULL, -- JSON
+    scope   TEXT,            -- the namespace of all its roles, if they have just one
+    person  TEXT   NOT NULL,
+    parent  TEXT,
+    created BIGINT NOT NULL,
+    expires BIGINT,
+    revoked BIGINT
+);
+
+-- The namespaces that demand a second person's approval.
+CREATE TABLE guarded_namespaces (
+    namespace TEXT NOT NULL PRIMARY KEY
+);
+
+CREATE TABLE approvals (
+    id        TEXT   NOT NULL PRIMARY KEY,
+    namespace TEXT   NOT NULL,
+    change    TEXT   NOT NULL,
+    actor     TEXT   NOT NULL,
+    person    TEXT   NOT NULL,
+    approver  TEXT,
+    expires   BIGINT NOT NULL
 );
 
 CREATE TABLE reference_values (

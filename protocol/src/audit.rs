@@ -93,7 +93,8 @@ pub struct Record {
     pub time: Timestamp,
     /// The namespace, unless it concerns the whole deployment.
     pub namespace: Option<Namespace>,
-    /// Who acted: `identity:ID`, `admin:NAME`, `guest` before it has an identity, or `broker`.
+    /// Who acted: `identity:ID`, `admin:TOKEN`, `oidc:SUBJECT`, `guest` before it has an identity,
+    /// `broker`, or `host` for a command on the broker's machine.
     pub actor: String,
     /// What was attempted.
     pub action: String,
@@ -122,6 +123,9 @@ pub struct Record {
     /// The comparisons that decided it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub checks: Vec<Check>,
+    /// Who approved the change, where a namespace demands that.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub approvers: Vec<String>,
 }
 
 impl Record {
@@ -149,6 +153,7 @@ impl Record {
             references: Vec::new(),
             facts: None,
             checks: Vec::new(),
+            approvers: Vec::new(),
         }
     }
 

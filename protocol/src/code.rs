@@ -49,6 +49,9 @@ codes! {
     ReferenceInvalid = "REFERENCE_INVALID", 400, "Correct the reference; docs/policy.md gives its format.";
     PolicyInvalid = "POLICY_INVALID", 400, "Correct the policy; docs/policy.md says what it may use.";
     Unauthenticated = "UNAUTHENTICATED", 401, "Set KEYVOUCH_TOKEN; the broker's first start wrote admin.token in its data directory.";
+    Forbidden = "FORBIDDEN", 403, "Use a token with that role; `keyvouch status` shows this one's.";
+    ApprovalRequired = "APPROVAL_REQUIRED", 403, "Have another person run `keyvouch approval approve ID`, then repeat the command unchanged.";
+    SelfApproval = "SELF_APPROVAL", 403, "Ask another person; docs/administration.md says who counts as one.";
 
     // Outages
     Unavailable = "UNAVAILABLE", 503, "Retry; if it lasts, read the broker's log.";

@@ -6,6 +6,7 @@
 //!
 //! This crate is a part of Keyvouch, not an interface to it.
 
+mod approvals;
 mod audit;
 mod commit;
 mod database;
@@ -14,6 +15,7 @@ mod enrolments;
 mod identities;
 mod keys;
 mod references;
+mod remote;
 mod root;
 mod spent;
 mod sql;
@@ -27,6 +29,7 @@ pub use deployment::ServiceKeys;
 pub use enrolments::{Answer, Enrolment, Origin, State};
 pub use identities::Identity;
 use keyvouch_protocol::{Result, crypto::SigningKey};
+pub use remote::Remote;
 pub use root::{RootKey, Wrapped};
 
 /// An open database with its writer.

@@ -30,7 +30,7 @@ impl Admin {
         };
         let factors = credential.factors(request.artifact.as_ref())?;
         let matched = Matched { id: reference.id.clone(), name: reference.name.local().into() };
-        let mut record = self.record(namespace, "credential-issue").detailed(format!("expires {expires}"));
+        let mut record = self.record(namespace, "credential-issue").detailed(format!("for {ttl} seconds"));
         record.references = vec![matched.name.clone()];
         let enrolment = Enrolment {
             id: factors.id,
@@ -45,7 +45,7 @@ impl Admin {
             wrapped: self.broker.keys.state.wrap(namespace, &factors.id.to_string(), &factors, None),
             answer: None,
         };
-        self.broker.store.commit(Batch::default().add_enrolment(&enrolment).record(record)).await?;
+        self.widen(Batch::default().add_enrolment(&enrolment), record).await?;
         Ok(IssuedCredential::builder()
             .credential(SecretText(credential.to_text()))
             .reference(reference.name)
@@ -66,7 +66,7 @@ impl Admin {
         }
         let record =
             self.record(&info.namespace, "identity-revoke").detailed(format!("identity:{}", info.id));
-        self.broker.store.commit(batch.record(record)).await?;
+        self.narrow(batch, record).await?;
         info.revoked.get_or_insert(self.now);
         Ok(info)
     }

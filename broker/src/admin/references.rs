@@ -48,7 +48,7 @@ impl Admin {
         let mut record =
             self.record(added.name.namespace(), "reference-add").detailed(json::encode(&added.expects));
         record.references = vec![added.name.local().into()];
-        self.broker.store.commit(Batch::default().add_reference(&added, anchor).record(record)).await?;
+        self.widen(Batch::default().add_reference(&added, anchor), record).await?;
         Ok(added)
     }
 
@@ -57,10 +57,7 @@ impl Admin {
         if reference.revoked.is_none() {
             let mut record = self.record(name.namespace(), "reference-revoke");
             record.references = vec![name.local().into()];
-            self.broker
-                .store
-                .commit(Batch::default().revoke_reference(&reference, self.now).record(record))
-                .await?;
+            self.narrow(Batch::default().revoke_reference(&reference, self.now), record).await?;
             reference.revoked = Some(self.now);
         }
         Ok(reference)

@@ -1,6 +1,6 @@
 //! HTTP: handlers parse, call and render. One module for each protocol.
 
-mod admin;
+pub(crate) mod admin;
 mod native;
 
 use std::time::Duration;

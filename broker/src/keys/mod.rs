@@ -31,8 +31,14 @@ impl Admin {
         let rules = self.new_rules(&request.name, &request.allow, request.accept, request.policy).await?;
         let key =
             KeyInfo::builder().name(request.name).kind(request.kind).rules(rules).created(self.now).build();
-        self.save(Batch::default().add_key(&key), key, Some(Secret::random(crypto::KEY_LEN)), "key-create")
-            .await
+        self.save(
+            Batch::default().add_key(&key),
+            key,
+            Some(Secret::random(crypto::KEY_LEN)),
+            "key-create",
+            true,
+        )
+        .await
     }
 
     pub(crate) async fn put_secret(&self, request: PutSecret) -> Result<KeyInfo> {
@@ -52,7 +58,7 @@ impl Admin {
                 .rules(rules)
                 .created(self.now)
                 .build();
-            return self.save(Batch::default().add_key(&key), key, Some(value), "secret-put").await;
+            return self.save(Batch::default().add_key(&key), key, Some(value), "secret-put", true).await;
         };
         ensure!(
             key.kind == KeyType::Secret,
@@ -64,7 +70,7 @@ impl Admin {
         // Dropping a policy would widen access, so it never happens by omission.
         rules.policy = rules.policy.or(key.rules.policy);
         (key.rules, key.version, key.revision) = (rules, key.version + 1, key.revision + 1);
-        self.save(Batch::default().update_key(&key), key, Some(value), "secret-put").await
+        self.save(Batch::default().update_key(&key), key, Some(value), "secret-put", true).await
     }
 
     pub(crate) async fn update_key(&self, name: &Name, change: UpdateKey) -> Result<KeyInfo> {
@@ -80,18 +86,19 @@ impl Admin {
             (_, Some(false)) => "key-disable",
             _ => "key-update",
         };
+        let widens = rules::widens(&change);
         let material = change.rotate.then(|| Secret::random(crypto::KEY_LEN));
         key.version += u32::from(change.rotate);
         key.enabled = change.enabled.unwrap_or(key.enabled);
         key.revision += 1;
         key.rules = self.changed_rules(name, key.rules, change).await?;
-        self.save(Batch::default().update_key(&key), key, material, action).await
+        self.save(Batch::default().update_key(&key), key, material, action, widens).await
     }
 
     /// A fresh DEK for sealing a file. It leaves the way that every key does.
     pub(crate) async fn sealing_key(&self, request: SealingKeyRequest) -> Result<Delivery> {
         let recipient = hpke::PublicKey::from_cose(&request.recipient)?;
-        let grant = authorize_sealing(&self.actor, &self.key(&request.key).await?, recipient, self.now)?;
+        let grant = authorize_sealing(self.actor(), &self.key(&request.key).await?, recipient, self.now)?;
         release(&self.broker, grant, SEALING_INFO, Batch::default()).await.map_err(|(_, error)| error)
     }
 
@@ -102,12 +109,16 @@ impl Admin {
         key: KeyInfo,
         material: Option<Secret>,
         action: &str,
+        widens: bool,
     ) -> Result<KeyInfo> {
         if let Some(material) = material {
             batch = batch.add_key_version(&key, self.broker.custody.wrap(&key, &material).await?, self.now);
         }
         let mut record = self.record(key.name.namespace(), action).detailed(rules::describe(&key));
         (record.key, record.version) = (Some(key.name.clone()), Some(key.version));
+        if widens {
+            batch = self.approvals_for(&mut record, key.rules.policy.as_deref()).await?.and(batch);
+        }
         self.broker.store.commit(batch.record(record)).await?;
         Ok(key)
     }

@@ -65,6 +65,15 @@ impl Admin {
     }
 }
 
+/// Whether a change could let anyone in. Nothing can tell whether one policy is stricter than another.
+pub(super) fn widens(change: &UpdateKey) -> bool {
+    !change.allow.is_empty()
+        || !change.accept.is_empty()
+        || change.policy.is_some()
+        || change.remove_policy
+        || change.enabled == Some(true)
+}
+
 /// A reference's name, read in the key's namespace.
 fn beside(key: &Name, text: &str) -> Result<Name> {
     let name = Name::resolve(text, key.namespace())?;

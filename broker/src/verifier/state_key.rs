@@ -16,6 +16,11 @@ impl StateKey {
         Self(key)
     }
 
+    /// Names `bytes` in a way that lets nobody else test a guess at them.
+    pub(crate) fn fingerprint(&self, bytes: &[u8]) -> [u8; 32] {
+        crypto::mac(&crypto::derive(&self.0, b"", b"keyvouch/v1/fingerprint"), &[bytes])
+    }
+
     pub(crate) fn wrap(
         &self,
         namespace: &Namespace,

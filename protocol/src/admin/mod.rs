@@ -1,9 +1,11 @@
 //! The JSON of the administrative API.
 
+mod access;
 mod keys;
 mod requests;
 mod views;
 
+pub use access::{Approval, Assignment, IssuedToken, NamespaceSettings, NewToken, Role, TokenInfo};
 pub use keys::{Accept, KeyInfo, KeyType, Rules};
 pub use requests::{
     AuditQuery, CreateKey, ListQuery, NewCredential, NewReference, PutSecret, ReferenceSource,

@@ -6,7 +6,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use typed_builder::TypedBuilder;
 
-use crate::{Bytes, Digest, Name, Namespace, Secret, Timestamp, appraisal::Facts};
+use crate::{Bytes, Digest, Name, Namespace, Secret, Timestamp, admin::Assignment, appraisal::Facts};
 
 /// One page of a listing.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -111,6 +111,10 @@ pub struct Status {
     pub pin: Digest,
     /// Whether it is a dev deployment.
     pub dev: bool,
-    /// Refusals since it started that wrote no audit record, by code.
+    /// The caller, as the audit log names it.
+    pub actor: String,
+    /// The caller's roles.
+    pub roles: Vec<Assignment>,
+    /// Refusals since it started that wrote no audit record, by code. Empty for a caller confined to namespaces.
     pub unrecorded_refusals: BTreeMap<String, u64>,
 }

@@ -1,5 +1,7 @@
 //! The administrative API.
 
+mod access;
+
 use std::time::Duration;
 
 use keyvouch_protocol::{
