@@ -12,10 +12,10 @@ use keyvouch_protocol::{
     audit::Record,
     crypto::SigningKey,
     ensure, limits,
-    session::{Session, SessionKey},
+    session::Session,
     trust::{KeySet, deployment_name},
 };
-use keyvouch_storage::{Batch, Database, RootKey, Store};
+use keyvouch_storage::{Batch, Database, Roots, ServiceKey, Store};
 
 use crate::{
     admin::oidc::Provider,
@@ -23,6 +23,8 @@ use crate::{
     release::{Custody, Policies},
     settings::Config,
     verifier::StateKey,
+    watch::Watchers,
+    working_keys::WorkingKeys,
 };
 
 /// Seconds for which a client may keep a key set.
@@ -40,16 +42,9 @@ pub(crate) struct Broker {
     pub(crate) verifier: Verifier,
     pub(crate) policies: Policies,
     pub(crate) oidc: Option<Provider>,
+    pub(crate) watchers: Watchers,
     deployment: Arc<SigningKey>,
     unrecorded: Mutex<BTreeMap<&'static str, u64>>,
-}
-
-pub(crate) struct WorkingKeys {
-    serial: u64,
-    pub(crate) result: SigningKey,
-    pub(crate) reply: SigningKey,
-    pub(crate) session: SessionKey,
-    pub(crate) state: StateKey,
 }
 
 /// What to do when there is no deployment yet.
@@ -75,37 +70,24 @@ impl Broker {
                 .trust_simulator(&read(path, limits::BODY)?)
                 .map_err(|error| error.as_code(Code::BadInput))?;
         }
-        let absent = || {
-            Code::BadInput.because("there is no deployment here; give the --data-dir, --database or --config of `keyvouch serve`")
-        };
-        let database = match &config.database {
-            Some(url) => Database::connect(url).await?,
-            None if opening == Opening::Existing && !dir.database().exists() => return Err(absent()),
-            None => Database::sqlite(&dir.database()).await?,
-        };
-        if opening == Opening::Existing {
-            config.dev = database.is_dev().await?.ok_or_else(absent)?;
-        }
-        let root = open_root(&config, &database, clock.now()).await?;
-        let keys = database.service_keys(&root, config.dev).await?;
+        let (roots, now) = (config.roots(Arc::clone(&clock))?, clock.now());
+        let database = open_deployment(&mut config, dir, &roots, opening, now).await?;
+        let deployment = Arc::new(database.deployment_key(&roots).await?);
+        let state = StateKey::new(database.service_key(&roots, ServiceKey::STATE).await?);
+        let store = Store::start(database, &config.replica, Arc::clone(&deployment));
+        let (pin, custody) = (deployment.public().id(), Custody::new(roots, config.key_cache_ttl));
         if config.dev && opening == Opening::OrFound {
             verifier.trust_simulator(&dir.simulator_root()?)?;
         }
-        let (pin, deployment) = (keys.deployment.public().id(), Arc::new(keys.deployment));
         Ok(Self {
-            store: Store::start(database, &config.replica, Arc::clone(&deployment)),
+            keys: WorkingKeys::load(state, &store, &custody, now).await?,
+            store,
             config,
             clock,
             pin,
             name: deployment_name(&pin),
-            keys: WorkingKeys {
-                serial: keys.serial,
-                result: keys.result,
-                reply: keys.reply,
-                session: keys.session,
-                state: StateKey::new(keys.state),
-            },
-            custody: Custody::new(root),
+            custody,
+            watchers: Watchers::default(),
             verifier,
             policies: Policies::default(),
             oidc,
@@ -114,21 +96,33 @@ impl Broker {
         })
     }
 
+    /// The time for a request that uses the working keys, which are then up to date.
+    pub(crate) async fn begin(&self) -> Result<Timestamp> {
+        let now = self.clock.now();
+        self.keys.refresh(&self.store, &self.custody, now).await.map(|()| now)
+    }
+
+    /// Whether the database and the root key work, and if not, why.
+    pub(crate) async fn ready(&self) -> Result<()> {
+        self.custody.probe(&self.store.deployment().await?.root.name, &*self.clock).await?;
+        self.begin().await.map(drop)
+    }
+
     /// The working keys, signed for one client's nonce.
     pub(crate) fn key_set(&self, nonce: Bytes, now: Timestamp) -> Vec<u8> {
         let set = KeySet {
-            serial: self.keys.serial,
+            serial: self.keys.serial(),
             expires: now.plus(KEY_SET_LIFETIME),
             nonce,
             dev: self.config.dev,
-            result_keys: vec![self.keys.result.public()],
-            reply_keys: vec![self.keys.reply.public()],
+            result_keys: self.keys.result_keys(),
+            reply_keys: self.keys.reply_keys(),
         };
         set.sign(&self.deployment)
     }
 
     pub(crate) fn new_session(&self, now: Timestamp) -> Session {
-        self.keys.session.issue(now.plus(self.config.session_ttl))
+        self.keys.signing(now).session.issue(now.plus(self.config.session_ttl))
     }
 
     /// Records a denial, and returns what to tell the caller.
@@ -164,24 +158,39 @@ impl Broker {
     }
 }
 
-async fn open_root(config: &Config, database: &Database, now: Timestamp) -> Result<RootKey> {
-    let (path, founded) = (&config.root_key, database.is_dev().await?);
-    if !path.exists() {
-        ensure!(
-            founded.is_none(),
-            BadInput,
-            "the root key {} is missing; the database is useless without it",
-            path.display()
-        );
-        RootKey::create(path)?;
+/// For work that takes milliseconds or more, which a thread that serves other requests cannot spare.
+pub(crate) async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
+    tokio::task::spawn_blocking(work).await.map_err(|_| Code::Unavailable.because("a worker thread stopped"))
+}
+
+async fn open_deployment(
+    config: &mut Config,
+    dir: &DataDir,
+    roots: &Roots,
+    opening: Opening,
+    now: Timestamp,
+) -> Result<Database> {
+    let absent = || {
+        Code::BadInput.because(
+            "there is no deployment here; give the --data-dir, --database or --config of `keyvouch serve`",
+        )
+    };
+    if opening == Opening::Existing && config.database.is_none() && !dir.database().exists() {
+        return Err(absent());
     }
-    let root = RootKey::open(path)?;
-    database.found(&root, config.dev, now).await?;
+    let database = config.connect(dir).await?;
+    if opening == Opening::OrFound && database.deployment().await?.is_none() {
+        let root = config.first_root.clone().map_or_else(|| roots.only(), Ok)?;
+        roots.prepare(&root, true).await?;
+        database.found(roots, &root, config.dev, now).await?;
+    }
+    let dev = database.deployment().await?.ok_or_else(absent)?.dev;
     ensure!(
-        database.is_dev().await? == Some(config.dev),
+        dev == config.dev || opening == Opening::Existing,
         BadInput,
         "this deployment was made {} --dev and stays so for good; use another data directory",
-        if config.dev { "without" } else { "with" }
+        if dev { "with" } else { "without" }
     );
-    Ok(root)
+    config.dev = dev;
+    Ok(database)
 }

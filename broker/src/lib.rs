@@ -11,13 +11,17 @@ mod data_dir;
 mod host;
 mod http;
 mod keys;
+mod maintenance;
 mod release;
 mod server;
 mod settings;
 mod verifier;
+mod watch;
+mod working_keys;
 
 pub use admin::access::Need;
 pub use host::Host;
 pub use http::admin::{AdminRoute, Over, admin_routes};
+pub use keyvouch_storage::BackupSummary;
 pub use server::Server;
 pub use settings::Settings;

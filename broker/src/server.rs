@@ -4,24 +4,21 @@ use std::{
     net::TcpListener,
     path::{Path, PathBuf},
     sync::Arc,
-    time::Duration,
 };
 
 use actix_web::{App, HttpServer, dev::ServerHandle, web::Data};
 use keyvouch_host::{read_text, read_token};
 use keyvouch_protocol::{Clock, Code, Digest, Error, Result};
-use keyvouch_storage::Batch;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 
 use crate::{
     Settings, admin,
     broker::{Broker, Opening},
     data_dir::DataDir,
-    http,
+    http, maintenance,
 };
 
-const PURGE_INTERVAL: Duration = Duration::from_secs(300);
 /// Seconds that requests under way get to finish when the service stops.
 const DRAIN: u64 = 10;
 
@@ -32,7 +29,7 @@ pub struct Server {
     url: String,
     handle: ServerHandle,
     serving: JoinHandle<std::io::Result<()>>,
-    purging: JoinHandle<()>,
+    chores: JoinSet<()>,
 }
 
 impl Server {
@@ -65,10 +62,10 @@ impl Server {
             None => server.listen(listener),
         };
         let server = server.map_err(cannot_listen)?.run();
-        let (handle, serving, purging) =
-            (server.handle(), tokio::spawn(server), tokio::spawn(purge(broker.clone())));
+        let (handle, serving) = (server.handle(), tokio::spawn(server));
+        let chores = maintenance::start(&broker.clone().into_inner());
         dir.announce(&url, &broker.pin, broker.config.dev)?;
-        Ok(Self { broker, dir, url, handle, serving, purging })
+        Ok(Self { broker, dir, url, handle, serving, chores })
     }
 
     /// Where it listens.
@@ -91,21 +88,19 @@ impl Server {
         self.broker.config.dev.then(|| self.dir.dev_env())
     }
 
+    /// Does now whatever is due: rotation, destruction, purging and retention. The service also does so by itself.
+    pub async fn maintain(&self) {
+        maintenance::all(&self.broker).await;
+    }
+
     /// Stops accepting, lets the requests under way finish, and closes the database.
-    pub async fn stop(self) -> Result<()> {
-        self.purging.abort();
+    pub async fn stop(mut self) -> Result<()> {
+        self.chores.shutdown().await;
+        self.broker.watchers.dismiss();
         self.handle.stop(true).await;
         let served = self.serving.await.map_err(std::io::Error::other).flatten();
         self.broker.store.close().await;
         served.map_err(|error| Code::Unavailable.because(format!("the server failed: {error}")))
-    }
-}
-
-async fn purge(broker: Data<Broker>) {
-    loop {
-        tokio::time::sleep(PURGE_INTERVAL).await;
-        // Storage logs a failure, and the next round makes up for it.
-        let _ = broker.store.commit(Batch::default().purge(broker.clock.now())).await;
     }
 }
 

@@ -3,13 +3,15 @@
 use std::{
     net::{SocketAddr, ToSocketAddrs},
     path::{Path, PathBuf},
+    sync::Arc,
 };
 
 use keyvouch_host::{parent_of, read_toml};
-use keyvouch_protocol::{Code, Namespace, Result, ensure};
+use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure};
+use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
-use crate::admin::oidc::OidcConfig;
+use crate::{admin::oidc::OidcConfig, data_dir::DataDir};
 
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
@@ -28,12 +30,27 @@ pub struct Settings {
     /// The address to listen on; port 0 picks a free one [default: 127.0.0.1:7700]
     #[arg(long, value_name = "ADDR")]
     pub listen: Option<String>,
-    /// The database, as sqlite:PATH [default: keyvouch.db in the data directory]
+    /// The database, as postgres://USER@HOST/NAME or sqlite:PATH [default: keyvouch.db in the data directory]
     #[arg(long, value_name = "URL")]
     pub database: Option<String>,
     /// The root key's file, with mode 0600 [default: root.key in the data directory]
     #[arg(long, value_name = "FILE")]
     pub root_key: Option<PathBuf>,
+    /// A TOML file that describes root keys in Vault, in HSMs and in other files
+    #[arg(long, value_name = "FILE")]
+    pub roots: Option<PathBuf>,
+    /// The root key that a new deployment starts under [default: the only one in --roots, or `file`]
+    #[arg(long, value_name = "NAME")]
+    pub first_root: Option<String>,
+    /// How long an unwrapped key is used before the root key is asked again [default: 60]
+    #[arg(long, value_name = "SECONDS")]
+    pub key_cache_ttl: Option<u64>,
+    /// The shortest waiting period before a key is destroyed [default: 86400]
+    #[arg(long, value_name = "SECONDS")]
+    pub min_waiting_period: Option<u64>,
+    /// Delete audit records that are older than this [default: never]
+    #[arg(long, value_name = "DAYS")]
+    pub audit_retention_days: Option<u64>,
     /// The TLS certificate chain, as PEM
     #[arg(long, value_name = "FILE")]
     pub tls_cert: Option<PathBuf>,
@@ -85,7 +102,13 @@ pub(crate) struct Config {
     pub(crate) data_dir: PathBuf,
     pub(crate) listen: SocketAddr,
     pub(crate) database: Option<String>,
-    pub(crate) root_key: PathBuf,
+    root_key: PathBuf,
+    roots: Option<PathBuf>,
+    pub(crate) first_root: Option<String>,
+    pub(crate) key_cache_ttl: u64,
+    pub(crate) min_waiting_period: u64,
+    /// In seconds.
+    pub(crate) audit_retention: Option<u64>,
     /// The certificate chain and its key.
     pub(crate) tls: Option<(PathBuf, PathBuf)>,
     pub(crate) session_ttl: u64,
@@ -94,6 +117,19 @@ pub(crate) struct Config {
     pub(crate) replica: String,
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workers: Option<usize>,
+}
+
+impl Config {
+    pub(crate) fn roots(&self, clock: Arc<dyn Clock>) -> Result<Roots> {
+        Roots::new(self.root_key.clone(), self.roots.clone(), clock)
+    }
+
+    pub(crate) async fn connect(&self, dir: &DataDir) -> Result<Database> {
+        match &self.database {
+            Some(url) => Database::connect(url).await,
+            None => Database::sqlite(&dir.database()).await,
+        }
+    }
 }
 
 impl Settings {
@@ -105,6 +141,7 @@ impl Settings {
         let paths = [
             &mut file.data_dir,
             &mut file.root_key,
+            &mut file.roots,
             &mut file.tls_cert,
             &mut file.tls_key,
             &mut file.oidc_ca_cert,
@@ -172,6 +209,13 @@ impl Settings {
             BadInput,
             "workers must be from 1 to 512"
         );
+        let key_cache_ttl = self.key_cache_ttl.unwrap_or(60);
+        ensure!(key_cache_ttl <= 3600, BadInput, "key_cache_ttl must be from 0 to 3600 seconds");
+        ensure!(
+            self.audit_retention_days != Some(0),
+            BadInput,
+            "audit_retention_days must be 1 or more; leave it out to keep everything"
+        );
         let replica = self.replica.unwrap_or_else(|| "main".into());
         replica.parse::<Namespace>().map_err(|error| error.about("replica"))?;
         let oidc = match (self.oidc_issuer, self.oidc_audience, self.oidc_jwks) {
@@ -189,6 +233,11 @@ impl Settings {
             listen,
             database: self.database,
             root_key: self.root_key.unwrap_or_else(|| data_dir.join("root.key")),
+            roots: self.roots,
+            first_root: self.first_root,
+            key_cache_ttl,
+            min_waiting_period: self.min_waiting_period.unwrap_or(86_400),
+            audit_retention: self.audit_retention_days.map(|days| days.saturating_mul(86_400)),
             data_dir,
             tls,
             session_ttl,

@@ -1,18 +1,18 @@
 //! The audit log, explanations, and the broker's status.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use clap::{Args, Subcommand};
 use keyvouch_client::{
-    Code, Result, Timestamp,
+    Bytes, Code, Digest, Result, Timestamp,
     api::{AuditQuery, AuditReport, Outcome, Record, VerifyAudit},
 };
-use keyvouch_host::read_text;
-use keyvouch_protocol::json;
+use keyvouch_host::{read_lines, read_text};
+use keyvouch_protocol::{audit::export::Walk, json};
 
 use crate::{
     arguments::parse,
-    connect::{AdminFlags, Operator},
+    connect::{AdminFlags, Operator, missing},
     output::{Output, advice, fields, joined, table},
 };
 
@@ -29,12 +29,26 @@ pub(crate) enum Audit {
         /// Only records from this time on
         #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
         since: Option<Timestamp>,
+        /// Only records from before this time
+        #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
+        until: Option<Timestamp>,
+        /// Only records of this actor, such as admin:ci or identity:ID
+        #[arg(long)]
+        actor: Option<String>,
     },
+    /// Print the whole log as JSON Lines that `verify --export` can check offline
+    Export,
     /// Check the hash chains and their signed heads
     Verify {
         /// What an earlier `audit verify --json` printed. The log must still pass through it, so a rollback shows
         #[arg(long, value_name = "FILE")]
         checkpoint: Option<PathBuf>,
+        /// Check this export, with no broker and no token; - is standard input
+        #[arg(long, value_name = "FILE")]
+        export: Option<PathBuf>,
+        /// The pin that the export must be signed under; give several with commas between them
+        #[arg(long, value_name = "HEX", value_delimiter = ',', value_parser = parse::<Digest>)]
+        pin: Vec<Digest>,
     },
 }
 
@@ -47,17 +61,23 @@ pub(crate) struct Explain {
 }
 
 impl Audit {
-    pub(crate) async fn run(self, operator: &Operator, output: Output) -> Result<()> {
+    pub(crate) async fn run(self, flags: AdminFlags, output: Output) -> Result<()> {
         match self {
-            Self::List { for_key, outcome, since } => {
-                let mut query = AuditQuery::default();
-                (query.namespace, query.since) = (operator.namespace.clone(), since);
+            Self::Export => {
+                let admin = flags.connect()?.admin;
+                let write = |line: &str| output.raw(format!("{line}\n").as_bytes());
+                admin.export_audit(&admin.status().await?.pin, &[], write).await.map(drop)
+            }
+            Self::List { for_key, outcome, since, until, actor } => {
+                let (operator, mut query) = (&flags.connect()?, AuditQuery::default());
+                (query.namespace, query.since, query.until, query.actor) =
+                    (operator.namespace.clone(), since, until, actor);
                 query.key = for_key.map(|key| operator.name(&key)).transpose()?;
                 query.outcome =
                     outcome.and_then(|outcome| serde_json::from_value::<Outcome>(outcome.into()).ok());
                 list(operator, query, output).await
             }
-            Self::Verify { checkpoint } => {
+            Self::Verify { checkpoint, export, pin } => {
                 let mut request = VerifyAudit::default();
                 if let Some(path) = checkpoint {
                     let earlier = json::decode::<AuditReport>(read_text(&path)?.as_bytes());
@@ -65,16 +85,35 @@ impl Audit {
                         earlier.map_err(|error| error.as_code(Code::BadInput).about(path.display()))?;
                     request.checkpoints = earlier.chains.into_iter().map(|chain| chain.checkpoint).collect();
                 }
-                output.result(&operator.admin.verify_audit(&request).await?, |report| {
-                    let chains = report
-                        .chains
-                        .iter()
-                        .map(|chain| format!("{} records in the chain {}", chain.records, chain.chain));
-                    format!("The audit log is whole: {}.", joined(chains))
+                let (report, whole) = match export {
+                    Some(file) => verify_export(&file, &pin, &request.checkpoints)?,
+                    None => (
+                        flags.connect()?.admin.verify_audit(&request).await?,
+                        "The audit log is whole".into(),
+                    ),
+                };
+                output.result(&report, |report| {
+                    let chains = report.chains.iter().map(|chain| {
+                        let pruned = (chain.pruned > 0)
+                            .then(|| format!(" (retention deleted the first {})", chain.pruned));
+                        format!("{} records in the chain {}{}", chain.records, chain.chain, joined(pruned))
+                    });
+                    format!("{whole}: {}.", joined(chains))
                 })
             }
         }
     }
+}
+
+/// The report, and the words that introduce it.
+fn verify_export(path: &Path, pins: &[Digest], known: &[Bytes]) -> Result<(AuditReport, String)> {
+    let mut lines = read_lines(path)?;
+    let heading = lines.next().transpose()?.unwrap_or_default();
+    let walks = pins.iter().map(|pin| Walk::start(&heading, pin, known));
+    let mut walk = walks.reduce(Result::or).ok_or_else(|| missing("the broker's pin", "KEYVOUCH_PIN"))??;
+    lines.try_for_each(|line| walk.step(&line?))?;
+    let whole = format!("The export of {} is whole", walk.exported);
+    Ok((walk.finish()?, whole))
 }
 
 /// A page at a time, since a log can be larger than memory.

@@ -1,20 +1,54 @@
-//! Secrets and data keys, in the guest.
+//! Secrets, data keys, signatures and plaintexts, in the guest.
 
 use std::path::PathBuf;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use clap::{Args, Subcommand};
-use keyvouch_client::{Code, Context, Guest, Result, Secret, api::SecretText};
+use keyvouch_client::{Code, Context, Guest, Operation, Released, Result, Secret, agent, api::SecretText};
 use keyvouch_evidence::encoding;
 use keyvouch_host::{read, write_private};
 use keyvouch_protocol::{ensure, limits};
+use serde_json::json;
 
-use crate::{connect::GuestFlags, output::Output};
+use super::key::Versioned;
+use crate::{
+    connect::GuestFlags,
+    output::{Output, note},
+};
 
 #[derive(Args)]
 pub(crate) struct Fetch {
     /// The secret
     name: String,
+    /// Ask the agent on this socket, and not the broker
+    #[arg(long, value_name = "PATH")]
+    agent_socket: Option<PathBuf>,
+    #[command(flatten)]
+    flags: GuestFlags,
+}
+
+#[derive(Args)]
+pub(crate) struct Sign {
+    #[command(flatten)]
+    which: Versioned,
+    /// The message, of at most 512 KiB, or - for standard input
+    file: PathBuf,
+    /// The file holds the message's digest, as raw bytes or hex: SHA-384 for ecdsa-p384, and otherwise SHA-256
+    #[arg(long)]
+    prehashed: bool,
+    #[command(flatten)]
+    flags: GuestFlags,
+}
+
+#[derive(Args)]
+pub(crate) struct Decrypt {
+    #[command(flatten)]
+    which: Versioned,
+    /// The ciphertext, as raw bytes or base64, or - for standard input
+    file: PathBuf,
+    /// The OAEP label or HPKE's info, which decrypting must repeat
+    #[arg(long, value_name = "TEXT")]
+    label: Option<String>,
     #[command(flatten)]
     flags: GuestFlags,
 }
@@ -38,6 +72,13 @@ pub(crate) enum Datakey {
         #[command(flatten)]
         context: ContextFlags,
     },
+    /// Print an EDEK for the same DEK under its key's newest version, in base64
+    Rewrap {
+        /// The EDEK, as raw bytes or base64, or - for standard input
+        edek_file: PathBuf,
+        #[command(flatten)]
+        context: ContextFlags,
+    },
 }
 
 #[derive(Args)]
@@ -49,8 +90,52 @@ pub(crate) struct ContextFlags {
 
 impl Fetch {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let secret = self.flags.connect()?.fetch_secret(&self.name).await?;
+        let secret = match self.agent_socket {
+            None => self.flags.connect()?.fetch_secret(&self.name).await?,
+            Some(socket) => {
+                let value =
+                    agent::ask(&socket, &agent::Request::Secret(self.name)).await?.value.from_base64();
+                value.ok_or_else(|| Code::ReplyInvalid.because("the agent's answer is not base64"))?
+            }
+        };
         if output.json { print_base64(output, "secret", &secret, None) } else { output.raw(secret.expose()) }
+    }
+}
+
+impl Sign {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        let (guest, message) = (self.flags.connect()?, read(&self.file, limits::MESSAGE)?);
+        let (key, version, prehashed) =
+            (guest.name(&self.which.name)?, self.which.key_version, self.prehashed);
+        let message = if prehashed { encoding::binary(message) } else { message }.into();
+        let signed = guest.one(Operation::Sign { key, version, message, prehashed }).await?;
+        if output.json {
+            let signature = SecretText::base64(&signed.secret);
+            return output.result(
+                &json!({ "key": signed.key, "version": signed.version, "signature": signature }),
+                |_| "",
+            );
+        }
+        note(format!("Signed with version {} of {}.", signed.version, signed.key));
+        output.raw(signed.secret.expose())
+    }
+}
+
+impl Decrypt {
+    pub(crate) async fn run(self, output: Output) -> Result<()> {
+        let (guest, ciphertext) =
+            (self.flags.connect()?, encoding::binary(read(&self.file, limits::MESSAGE)?).into());
+        let (key, label) =
+            (guest.name(&self.which.name)?, self.label.unwrap_or_default().into_bytes().into());
+        let plaintext = guest
+            .one(Operation::Decrypt { key, version: self.which.key_version, ciphertext, label })
+            .await?
+            .secret;
+        if output.json {
+            print_base64(output, "plaintext", &plaintext, None)
+        } else {
+            output.raw(plaintext.expose())
+        }
     }
 }
 
@@ -66,12 +151,20 @@ impl Datakey {
                 let edek = encoding::binary(read(&edek_file, 8 * limits::EDEK)?);
                 print_base64(output, "dek", &guest.open_data_key(&edek, &context.parse()?).await?, None)
             }
+            Self::Rewrap { edek_file, context } => {
+                let edek = encoding::binary(read(&edek_file, 8 * limits::EDEK)?).into();
+                let Released { edek, version, .. } =
+                    guest.one(Operation::Rewrap { edek, context: context.parse()? }).await?;
+                output.result(&json!({ "edek": edek, "version": version }), |_| {
+                    STANDARD.encode(edek.unwrap_or_default().0)
+                })
+            }
         }
     }
 }
 
 impl ContextFlags {
-    fn parse(self) -> Result<Context> {
+    pub(super) fn parse(self) -> Result<Context> {
         let mut context = Context::new();
         for pair in self.context {
             let (name, value) = pair

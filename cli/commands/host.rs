@@ -28,6 +28,33 @@ pub(crate) struct AddAdmin {
     settings: SettingsFlags,
 }
 
+#[derive(Args)]
+pub(crate) struct BackupFile {
+    /// The backup
+    file: PathBuf,
+    #[command(flatten)]
+    settings: SettingsFlags,
+}
+
+impl BackupFile {
+    pub(crate) async fn back_up(self, output: Output) -> Result<()> {
+        let summary = self.settings.with_host(async |host| host.back_up(&self.file).await).await?;
+        output.result(&summary, |summary| {
+            format!(
+                "Backed up {} rows. Restoring them needs the root key, which is not in the file.",
+                summary.rows
+            )
+        })
+    }
+
+    pub(crate) async fn restore(self, output: Output) -> Result<()> {
+        let summary = Host::restore(self.settings.read()?, Arc::new(SystemClock), &self.file).await?;
+        output.result(&summary, |summary| {
+            format!("Restored the deployment {} as it was at {}.\nWhat was revoked or disabled since then is so no longer.", summary.pin, summary.created)
+        })
+    }
+}
+
 impl SettingsFlags {
     pub(super) fn read(self) -> Result<Settings> {
         match &self.config {

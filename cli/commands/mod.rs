@@ -1,6 +1,7 @@
 //! The commands, a module for each subject.
 
 mod access;
+mod agent;
 mod audit;
 #[cfg(feature = "server")]
 mod demo;
@@ -11,7 +12,10 @@ mod guest;
 mod host;
 mod identity;
 mod key;
+mod key_inspect;
 mod reference;
+mod rewrap;
+mod root;
 #[cfg(feature = "server")]
 mod serve;
 
@@ -45,6 +49,8 @@ pub(crate) enum Command {
     Reference(AsAdmin<reference::Reference>),
     /// Create and manage keys
     Key(AsAdmin<key::Key>),
+    /// Read the history of a key's policy, and try a draft
+    Policy(AsAdmin<key_inspect::Policy>),
     /// Store secrets
     Secret(AsAdmin<key::SecretCommand>),
     /// Print a one-use enrolment credential for a guest
@@ -53,6 +59,8 @@ pub(crate) enum Command {
     Identity(AsAdmin<identity::Identity>),
     /// Encrypt a file or a directory under a key
     Seal(files::Seal),
+    /// Move sealed files or EDEKs to their key's newest version, without opening them
+    Rewrap(rewrap::Rewrap),
     /// In the guest: attest, and decrypt a sealed file or directory
     Unseal(files::Unseal),
     /// In the guest: attest, and print a secret's bytes
@@ -64,7 +72,13 @@ pub(crate) enum Command {
         #[command(flatten)]
         flags: GuestFlags,
     },
-    /// List and verify the audit log
+    /// In the guest: attest, and print a signature by a key pair
+    Sign(guest::Sign),
+    /// In the guest: attest, and print what was encrypted to a key pair
+    Decrypt(guest::Decrypt),
+    /// In the guest: stay attested, follow rotations, and serve keys to other processes
+    Agent(agent::Agent),
+    /// List, export and verify the audit log
     Audit(AsAdmin<audit::Audit>),
     /// Show why a request was refused, with expected beside seen
     Explain(audit::Explain),
@@ -75,6 +89,14 @@ pub(crate) enum Command {
     /// On the broker's machine: print a token for a new person, who can approve others' changes
     #[cfg(feature = "server")]
     AddAdmin(host::AddAdmin),
+    /// Rotate or replace the root key, and rotate the broker's own keys
+    Root(AsAdmin<root::Root>),
+    /// On the broker's machine: write the database to a file, while the broker serves
+    #[cfg(feature = "server")]
+    Backup(host::BackupFile),
+    /// On the broker's machine: fill a new database, SQLite or PostgreSQL, from a backup
+    #[cfg(feature = "server")]
+    Restore(host::BackupFile),
 }
 
 /// Subcommands that share an administrator's flags.
@@ -104,12 +126,22 @@ impl Command {
             Self::Unseal(unseal) => unseal.run(output).await,
             Self::Fetch(fetch) => fetch.run(output).await,
             Self::Datakey { command, flags } => command.run(&flags.connect()?, output).await,
-            Self::Audit(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Sign(sign) => sign.run(output).await,
+            Self::Decrypt(decrypt) => decrypt.run(output).await,
+            Self::Agent(agent) => agent.run(output).await,
+            Self::Rewrap(rewrap) => rewrap.run(output).await,
+            Self::Policy(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Audit(AsAdmin { command, flags }) => command.run(flags, output).await,
             Self::Explain(explain) => explain.run(output).await,
             Self::Token(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Approval(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             #[cfg(feature = "server")]
             Self::AddAdmin(add) => add.run(output).await,
+            Self::Root(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            #[cfg(feature = "server")]
+            Self::Backup(file) => file.back_up(output).await,
+            #[cfg(feature = "server")]
+            Self::Restore(file) => file.restore(output).await,
         }?;
         Ok(ExitCode::SUCCESS)
     }

@@ -3,6 +3,7 @@
 //!
 //! - [`Guest`] attests, and receives keys.
 //! - [`Admin`] manages keys, references and identities.
+//! - [`agent`] keeps keys up to date for the other processes of a guest.
 //! - [`sealed`] seals and unseals files and directories.
 //!
 //! ```no_run
@@ -18,6 +19,7 @@
 //! ```
 
 mod admin;
+pub mod agent;
 pub mod attester;
 mod endpoint;
 pub mod evidence_dir;
@@ -40,12 +42,14 @@ pub mod api {
     pub use keyvouch_protocol::{
         admin::{
             Accept, Approval, Assignment, AuditQuery, AuditReport, ChainReport, CreateKey, IdentityInfo,
-            IssuedCredential, IssuedToken, KeyInfo, KeyType, ListQuery, NamespaceSettings, NewCredential,
-            NewReference, NewToken, Page, PutSecret, ReferenceSource, Role, Rules, SecretText, Status,
-            TokenInfo, UpdateKey, VerifyAudit,
+            IssuedCredential, IssuedToken, KeyHolder, KeyInfo, KeyType, ListQuery, NamespaceSettings,
+            NewCredential, NewReference, NewToken, Page, PolicyTest, PolicyVersion, PutSecret,
+            ReferenceSource, Replay, Reversal, Rewrapped, Role, RootStatus, Rules, SecretText, Status,
+            TokenInfo, UpdateKey, VerifyAudit, VersionInfo,
         },
         appraisal::{Basis, Facts, Matched},
         audit::{Check, Outcome, Record},
+        key_pair::PublicKey,
         reference::{Expectation, Reference},
     };
 }

@@ -8,7 +8,7 @@ mod write;
 use std::{io, path::Path, time::SystemTime};
 
 use keyvouch_protocol::{Clock, Code, Error, Result, Timestamp};
-pub use read::{digest_of, parse_toml, read, read_secret, read_text, read_token, read_toml};
+pub use read::{digest_of, parse_toml, read, read_lines, read_secret, read_text, read_token, read_toml};
 pub use write::{parent_of, private_dir, sync_dir, write_private};
 
 /// The system's clock.

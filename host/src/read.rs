@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, Read},
+    io::{self, BufRead, BufReader, Read},
     path::Path,
 };
 
@@ -13,6 +13,8 @@ use serde::de::DeserializeOwned;
 use crate::cannot;
 
 const TOKEN_LIMIT: usize = 16 << 10;
+/// A longer line comes in pieces, none of which will parse.
+const LINE_LIMIT: u64 = 16 << 20;
 
 /// Reads at most `limit` bytes, unchanged. `-` is standard input.
 pub fn read(path: &Path, limit: usize) -> Result<Vec<u8>> {
@@ -32,6 +34,25 @@ pub fn read_secret(path: &Path, limit: usize) -> Result<Secret> {
 /// Reads text, whichever way an editor saved it.
 pub fn read_text(path: &Path) -> Result<String> {
     text::decode(&read(path, limits::BODY)?).map_err(|error| error.about(path.display()))
+}
+
+/// The lines that are not blank of a UTF-8 file of any size. `-` is standard input.
+pub fn read_lines(path: &Path) -> Result<impl Iterator<Item = Result<String>>> {
+    let mut source = BufReader::new(open(path)?);
+    let start = source.fill_buf().map_err(cannot("read", path))?;
+    let is_utf16 = matches!(start, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=255, ..] | [1..=255, 0, ..]);
+    ensure!(!is_utf16, BadInput, "{} is UTF-16; save it as UTF-8", path.display());
+    let next = move || {
+        let mut line = Vec::new();
+        match source.by_ref().take(LINE_LIMIT).read_until(b'\n', &mut line) {
+            Ok(0) => None,
+            Ok(_) => Some(Ok(String::from_utf8_lossy(line.trim_ascii_end())
+                .trim_start_matches('\u{feff}')
+                .to_owned())),
+            Err(error) => Some(Err(cannot("read", path)(error))),
+        }
+    };
+    Ok(std::iter::from_fn(next).filter(|line| !line.as_ref().is_ok_and(String::is_empty)))
 }
 
 /// Reads a token or a credential: text, without the white space around it.
@@ -78,12 +99,14 @@ pub fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
 }
 
 fn read_into(path: &Path, limit: usize, bytes: &mut Vec<u8>) -> Result<()> {
-    let source: Box<dyn Read> = if path == Path::new("-") {
-        Box::new(io::stdin().lock())
-    } else {
-        Box::new(File::open(path).map_err(cannot("read", path))?)
-    };
-    source.take(limit as u64 + 1).read_to_end(bytes).map_err(cannot("read", path))?;
+    open(path)?.take(limit as u64 + 1).read_to_end(bytes).map_err(cannot("read", path))?;
     ensure!(bytes.len() <= limit, LimitExceeded, "{} has more than {limit} bytes", path.display());
     Ok(())
+}
+
+fn open(path: &Path) -> Result<Box<dyn Read>> {
+    if path == Path::new("-") {
+        return Ok(Box::new(io::stdin().lock()));
+    }
+    Ok(Box::new(File::open(path).map_err(cannot("read", path))?))
 }

@@ -4,6 +4,9 @@
 CREATE TABLE deployment (
     id      BIGINT PRIMARY KEY CHECK (id = 1),
     dev     BIGINT NOT NULL,
+    root    TEXT   NOT NULL, -- the root key for whatever is stored from now on
+    epoch   BIGINT NOT NULL, -- grows when that changes; a row from an earlier epoch awaits rewrapping
+    changes BIGINT NOT NULL, -- grows with whatever a watching guest has to hear of
     created BIGINT NOT NULL
 );
 
@@ -12,8 +15,10 @@ CREATE TABLE service_keys (
     purpose TEXT   NOT NULL,
     serial  BIGINT NOT NULL,
     root    TEXT   NOT NULL,
+    epoch   BIGINT NOT NULL,
     wrapped BLOB   NOT NULL,
-    created BIGINT NOT NULL,
+    starts  BIGINT NOT NULL,
+    expires BIGINT,
     PRIMARY KEY (purpose, serial)
 );
 
@@ -58,26 +63,49 @@ CREATE TABLE reference_values (
 CREATE INDEX reference_values_by_anchor ON reference_values (namespace, platform, anchor);
 
 CREATE TABLE keys (
-    namespace TEXT   NOT NULL,
-    name      TEXT   NOT NULL,
-    type      TEXT   NOT NULL,
-    version   BIGINT NOT NULL, -- the newest
-    enabled   BIGINT NOT NULL,
-    rules     TEXT   NOT NULL, -- JSON
-    revision  BIGINT NOT NULL,
-    created   BIGINT NOT NULL,
+    namespace      TEXT   NOT NULL,
+    name           TEXT   NOT NULL,
+    type           TEXT   NOT NULL,
+    held_in        TEXT,
+    version        BIGINT NOT NULL, -- the newest
+    enabled        BIGINT NOT NULL,
+    rules          TEXT   NOT NULL, -- JSON
+    policy_version BIGINT NOT NULL,
+    revision       BIGINT NOT NULL,
+    created        BIGINT NOT NULL,
+    rotate_every   BIGINT,
+    rotate_at      BIGINT,
+    destroy_at     BIGINT,
     PRIMARY KEY (namespace, name)
 );
+CREATE INDEX keys_to_rotate ON keys (rotate_at) WHERE rotate_at IS NOT NULL;
 
+-- Foreign keys are deferred, so that a backup can be restored in any order.
 CREATE TABLE key_versions (
+    namespace  TEXT   NOT NULL,
+    name       TEXT   NOT NULL,
+    version    BIGINT NOT NULL,
+    root       TEXT   NOT NULL,
+    epoch      BIGINT NOT NULL,
+    wrapped    BLOB,            -- NULL once destroyed; for a key that is held elsewhere, its name there
+    public     BLOB,
+    enabled    BIGINT NOT NULL,
+    created    BIGINT NOT NULL,
+    destroy_at BIGINT,
+    PRIMARY KEY (namespace, name, version),
+    FOREIGN KEY (namespace, name) REFERENCES keys (namespace, name) DEFERRABLE INITIALLY DEFERRED
+);
+CREATE INDEX key_versions_by_epoch ON key_versions (epoch) WHERE wrapped IS NOT NULL;
+CREATE INDEX key_versions_to_destroy ON key_versions (destroy_at) WHERE destroy_at IS NOT NULL AND wrapped IS NOT NULL;
+
+CREATE TABLE policy_versions (
     namespace TEXT   NOT NULL,
     name      TEXT   NOT NULL,
     version   BIGINT NOT NULL,
-    root      TEXT   NOT NULL,
-    wrapped   BLOB   NOT NULL,
+    policy    TEXT   NOT NULL, -- JSON: a string, or null
+    author    TEXT   NOT NULL,
     created   BIGINT NOT NULL,
-    PRIMARY KEY (namespace, name, version),
-    FOREIGN KEY (namespace, name) REFERENCES keys (namespace, name)
+    PRIMARY KEY (namespace, name, version)
 );
 
 -- One row for each credential and each ECA bootstrap.
@@ -125,7 +153,8 @@ CREATE TABLE spent (
 
 CREATE TABLE audit_chains (
     chain      TEXT NOT NULL PRIMARY KEY,
-    checkpoint BLOB NOT NULL -- the signed head
+    checkpoint BLOB NOT NULL, -- the signed head
+    pruned     BLOB NOT NULL  -- the signed end of what retention has deleted, or empty
 );
 
 -- `record` is the JSON text that is hashed. The columns before it repeat parts of it, for searching.
@@ -137,8 +166,11 @@ CREATE TABLE audit_records (
     time      BIGINT NOT NULL,
     namespace TEXT,
     key       TEXT,
+    version   BIGINT,
+    actor     TEXT   NOT NULL,
     outcome   TEXT   NOT NULL,
     record    TEXT   NOT NULL,
     hash      BLOB   NOT NULL,
     UNIQUE (chain, seq)
 );
+CREATE INDEX audit_records_by_key ON audit_records (key, position) WHERE key IS NOT NULL;

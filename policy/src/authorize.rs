@@ -1,12 +1,12 @@
 //! The only source of a [`Grant`]. It denies by default.
 
 use keyvouch_protocol::{
-    Name, Result, Timestamp,
-    admin::KeyInfo,
+    Bytes, Digest, Name, Result, Timestamp,
+    admin::{KeyInfo, KeyVersion, VersionInfo},
     audit::{Check, Outcome, Record},
     bind::BoundKey,
     edek::Context,
-    hpke,
+    ensure, hpke,
     reference::Reference,
     release::Operation,
     session::OpenSession,
@@ -36,6 +36,8 @@ pub struct Standing<'a> {
 pub struct Ask<'a> {
     /// The key.
     pub key: &'a KeyInfo,
+    /// The versions that the request uses. One that is not here counts as missing.
+    pub versions: &'a [VersionInfo],
     /// Its Rego policy, compiled.
     pub policy: Option<&'a Policy>,
 }
@@ -52,8 +54,9 @@ pub struct Grant {
 #[derive(Debug)]
 pub struct Permit {
     operation: Operation,
-    key: Name,
-    version: u32,
+    uses: KeyVersion,
+    newest: u32,
+    revision: u32,
     record: Record,
 }
 
@@ -73,7 +76,7 @@ pub fn authorize<'a>(
             let ask = lookup(&name).filter(|ask| ask.key.name == name);
             let key =
                 gates::pass(&Case { holder, standing, operation, name: &name, version, ask, now }, checks)?;
-            Ok((name, version.unwrap_or(key.version)))
+            Ok((key, version))
         };
         match decide(&mut checks) {
             Ok((key, version)) => {
@@ -92,18 +95,42 @@ pub fn authorize<'a>(
 /// Lets an administrator have a fresh DEK to seal a file with. No grant lets one open an EDEK or read a secret.
 pub fn authorize_sealing(
     administrator: &str,
-    key: &KeyInfo,
+    ask: Ask<'_>,
     recipient: hpke::PublicKey,
     now: Timestamp,
 ) -> Result<Grant> {
-    let operation = Operation::NewDataKey { key: key.name.clone(), context: Context::new() };
-    gates::key_is_usable(key, &operation, None, &mut Vec::new())?;
-    let record = Record::new(now, Some(key.name.namespace()), administrator, "seal", Outcome::Released);
-    Ok(Grant {
-        recipient,
-        session: None,
-        permits: vec![Permit::new(&operation, key.name.clone(), key.version, record)],
-    })
+    let operation = Operation::NewDataKey { key: ask.key.name.clone(), context: Context::new() };
+    for_administrator(administrator, "seal", ask, &operation, recipient, now)
+}
+
+/// Lets an administrator move an EDEK to the newest version of its own key, and of no other, which
+/// might be one whose material they know.
+pub fn authorize_rewrap(
+    administrator: &str,
+    ask: Ask<'_>,
+    edek: Bytes,
+    context: Context,
+    now: Timestamp,
+) -> Result<Grant> {
+    // A rewrap yields no secret, and this grant could deliver none: nobody has the private half.
+    let nobody = hpke::PrivateKey::generate(hpke::Suite::X25519).public().clone();
+    for_administrator(administrator, "rewrap", ask, &Operation::Rewrap { edek, context }, nobody, now)
+}
+
+fn for_administrator(
+    actor: &str,
+    action: &str,
+    ask: Ask<'_>,
+    operation: &Operation,
+    recipient: hpke::PublicKey,
+    now: Timestamp,
+) -> Result<Grant> {
+    let (name, version) = operation.target()?;
+    ensure!(name == ask.key.name, EdekInvalid, "the EDEK is not under {}", ask.key.name);
+    gates::key_is_usable(ask, operation, version, &mut Vec::new())?;
+    let mut record = Record::new(now, Some(name.namespace()), actor, action, Outcome::Released);
+    record.context.clone_from(operation.context());
+    Ok(Grant { recipient, session: None, permits: vec![Permit::new(operation, ask.key, version, record)] })
 }
 
 impl Grant {
@@ -124,9 +151,20 @@ impl Grant {
 }
 
 impl Permit {
-    fn new(operation: &Operation, key: Name, version: u32, mut record: Record) -> Self {
-        (record.key, record.version) = (Some(key.clone()), Some(version));
-        Self { operation: operation.clone(), key, version, record }
+    fn new(operation: &Operation, key: &KeyInfo, version: Option<u32>, mut record: Record) -> Self {
+        let uses = KeyVersion::of(key, version.unwrap_or(key.version));
+        (record.key, record.version) = (Some(key.name.clone()), Some(uses.version));
+        match operation {
+            Operation::Rewrap { .. } => {
+                (record.outcome, record.detail) =
+                    (Outcome::Changed, Some(format!("to version {}", key.version)));
+            }
+            Operation::Sign { message, .. } => {
+                record.detail = Some(format!("over sha256:{}", Digest::of(message)))
+            }
+            _ => {}
+        }
+        Self { operation: operation.clone(), uses, newest: key.version, revision: key.revision, record }
     }
 
     /// What to do.
@@ -135,8 +173,19 @@ impl Permit {
     }
 
     /// The key and version to do it with.
-    pub fn key(&self) -> (&Name, u32) {
-        (&self.key, self.version)
+    pub fn uses(&self) -> &KeyVersion {
+        &self.uses
+    }
+
+    /// The version that the answer is under: for a rewrap the newest, and otherwise the one that is used.
+    pub fn yields(&self) -> KeyVersion {
+        let rewraps = matches!(self.operation, Operation::Rewrap { .. });
+        KeyVersion { version: if rewraps { self.newest } else { self.uses.version }, ..self.uses.clone() }
+    }
+
+    /// The revision of the key that was judged.
+    pub fn revision(&self) -> u32 {
+        self.revision
     }
 
     /// The record that must be durable before the reply is sent.

@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 
 use keyvouch_protocol::{
     Code, Error, Name, Result, Timestamp,
-    admin::{Accept, KeyInfo, KeyType},
+    admin::{Accept, KeyInfo, VersionInfo},
     appraisal::{Basis, Facts, Tier, claim},
     audit::Check,
     bind::Holder,
@@ -45,8 +45,8 @@ const GUEST_GATES: &[Gate] =
 
 /// Runs every gate, noting each comparison in `checks`, and stops at the first that fails.
 pub(crate) fn pass<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<&'k KeyInfo> {
-    let Ask { key, policy } = key_is_in_reach(case, checks)?;
-    key_is_usable(key, case.operation, case.version, checks)?;
+    let ask @ Ask { key, policy, .. } = key_is_in_reach(case, checks)?;
+    key_is_usable(ask, case.operation, case.version, checks)?;
     guest_passes(case.holder, case.standing, &key.rules.accept, checks)?;
     an_allowed_reference_matches(case, key, checks)?;
     rego::narrow(case, key, policy, checks)?;
@@ -78,40 +78,41 @@ fn key_is_in_reach<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<A
     case.ask.ok_or_else(|| Code::KeyNotFound.because(format!("there is no key {name}")))
 }
 
-/// A wrapping key must never leave as if it were a secret.
+/// A wrapping key or a private key must never leave as if it were a secret.
 pub(crate) fn key_is_usable(
-    key: &KeyInfo,
+    ask: Ask<'_>,
     operation: &Operation,
     version: Option<u32>,
     checks: &mut Vec<Check>,
 ) -> Result<()> {
-    let (name, state) = (&key.name, if key.enabled { "enabled" } else { "disabled" });
-    ensure!(
-        note(checks, Check::new("key", "state", "enabled", state, key.enabled)),
-        KeyDisabled,
-        "{name} is disabled"
-    );
-    let needed =
-        if matches!(operation, Operation::FetchSecret { .. }) { KeyType::Secret } else { KeyType::Aes256 };
-    let check = Check::new("key", "type", needed, key.kind, key.kind == needed);
-    ensure!(
-        note(checks, check),
-        WrongKeyType,
-        "{name} has type {}, and {} needs {needed}",
-        key.kind,
-        operation.label()
-    );
-    if let Some(version) = version {
-        let check = Check::new(
-            "key",
-            "version",
-            format!("1 to {}", key.version),
-            version,
-            (1..=key.version).contains(&version),
-        );
-        ensure!(note(checks, check), KeyNotFound, "{name} has no version {version}");
+    let (key, name, label) = (ask.key, &ask.key.name, operation.label());
+    let usable = key.enabled && key.destroy_at.is_none();
+    checks.push(Check::new("key", "state", "enabled", if usable { "enabled" } else { "disabled" }, usable));
+    if let Some(at) = key.destroy_at {
+        return Err(Code::KeyDestroyed.because(format!("{name} was marked for destruction at {at}")));
+    }
+    ensure!(usable, KeyDisabled, "{name} is disabled");
+    let check =
+        Check::new("key", "type", format!("one that can {label}"), key.kind, key.kind.serves(operation));
+    ensure!(note(checks, check), WrongKeyType, "{name} has type {}, which cannot {label}", key.kind);
+    version_is_usable(ask, version.unwrap_or(key.version), checks)?;
+    if matches!(operation, Operation::Rewrap { .. }) {
+        version_is_usable(ask, key.version, checks)?;
     }
     Ok(())
+}
+
+fn version_is_usable(ask: Ask<'_>, version: u32, checks: &mut Vec<Check>) -> Result<()> {
+    let (name, found) = (&ask.key.name, ask.versions.iter().find(|known| known.version == version));
+    let state = found.map_or("missing", VersionInfo::state);
+    checks.push(Check::new("key", "version", "an enabled one", version, state == "enabled"));
+    let code = match found {
+        None => Code::KeyNotFound,
+        Some(found) if found.destroyed || found.destroy_at.is_some() => Code::KeyDestroyed,
+        Some(found) if !found.enabled => Code::VersionDisabled,
+        Some(_) => return Ok(()),
+    };
+    Err(code.because(format!("version {version} of {name} is {state}")))
 }
 
 fn guest_passes(

@@ -9,12 +9,12 @@ pub mod reference;
 mod rego;
 
 pub use appraise::{Appraised, Witness, appraise};
-pub use authorize::{Ask, Grant, Permit, Standing, authorize, authorize_sealing};
+pub use authorize::{Ask, Grant, Permit, Standing, authorize, authorize_rewrap, authorize_sealing};
 use keyvouch_protocol::{
     Error,
     audit::{Check, Record},
 };
-pub use rego::Policy;
+pub use rego::{Policy, replay};
 
 /// A refusal, with the comparisons that led to it.
 #[derive(Debug)]

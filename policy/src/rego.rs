@@ -12,7 +12,12 @@ use std::{
     time::Duration,
 };
 
-use keyvouch_protocol::{Code, Error, Result, admin::KeyInfo, audit::Check, ensure, json, limits};
+use keyvouch_protocol::{
+    Code, Error, Result,
+    admin::KeyInfo,
+    audit::{Check, Record},
+    ensure, json, limits,
+};
 use regorus::{Engine, utils::limits::ExecutionTimerConfig};
 use serde_json::{Value, json};
 
@@ -159,7 +164,21 @@ pub(crate) fn narrow(
     let Some(source) = &key.rules.policy else { return Ok(()) };
     let missing = || Code::PolicyError.because("the key's policy does not compile");
     let outcome = policy.filter(|policy| policy.source == *source).ok_or_else(missing);
-    let outcome = outcome.and_then(|policy| policy.evaluate(&input(case, key)));
+    let (request, version) =
+        (case.holder.record(case.operation, case.now), case.version.unwrap_or(key.version));
+    judge(outcome.and_then(|policy| policy.evaluate(&input(&request, key, version))), key, checks)
+}
+
+/// What `draft` makes of a recorded decision about `key`, or `None` if a built-in gate had settled that.
+pub fn replay(draft: &Policy, key: &KeyInfo, record: &Record) -> Option<Result<()>> {
+    let reached_policy = matches!(record.code, None | Some(Code::PolicyDenied | Code::PolicyError));
+    // The record of a denial has a version only if the guest named one, but the gate noted it.
+    let noted = || record.checks.iter().find(|check| check.claim == "version")?.seen.parse().ok();
+    let version = record.version.or_else(noted).filter(|_| reached_policy && record.facts.is_some())?;
+    Some(judge(draft.evaluate(&input(record, key, version)), key, &mut Vec::new()))
+}
+
+fn judge(outcome: Result<regorus::Value>, key: &KeyInfo, checks: &mut Vec<Check>) -> Result<()> {
     let allowed = matches!(outcome, Ok(regorus::Value::Bool(true)));
     let seen = match &outcome {
         Ok(regorus::Value::Bool(value)) => {
@@ -179,17 +198,17 @@ pub(crate) fn narrow(
     Ok(())
 }
 
-fn input(case: &Case<'_, '_>, key: &KeyInfo) -> Value {
-    let appraisal = case.holder.appraisal();
+/// Made from an audit record, so that a replay sees just what the decision saw.
+fn input(request: &Record, key: &KeyInfo, version: u32) -> Value {
     json!({
-        "operation": case.operation.label(),
-        "key": { "name": key.name.local(), "type": key.kind, "version": case.version.unwrap_or(key.version) },
-        "context": case.operation.context(),
-        "namespace": case.holder.namespace(),
-        "identity": case.holder.identity(),
-        "references": appraisal.references.iter().map(|matched| &matched.name).collect::<Vec<_>>(),
-        "guest": appraisal.facts,
-        "time": case.now.0,
+        "operation": request.action,
+        "key": { "name": key.name.local(), "type": key.kind, "version": version },
+        "context": request.context,
+        "namespace": request.namespace,
+        "identity": request.actor.strip_prefix("identity:"),
+        "references": request.references,
+        "guest": request.facts,
+        "time": request.time.0,
     })
 }
 

@@ -2,7 +2,7 @@
 
 use keyvouch_protocol::{
     Code, Name, Secret, Timestamp,
-    admin::{KeyInfo, KeyType, Rules},
+    admin::{KeyInfo, KeyType, Rules, VersionInfo},
     appraisal::{Appraisal, Basis, Facts, Matched, claim},
     bind::{authenticate, bind},
     crypto::SigningKey,
@@ -64,8 +64,10 @@ fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
         .expects(Expectation::new("snp"))
         .created(NOW)
         .build()];
+    let versions = &[VersionInfo::builder().version(1).created(NOW).build()];
     let standing = Standing { references, credential: None, active: true, dev: false };
-    let decision = authorize(bound, &standing, |_| Some(Ask { key: &key, policy: policy.as_ref() }), NOW);
+    let decision =
+        authorize(bound, &standing, |_| Some(Ask { key: &key, versions, policy: policy.as_ref() }), NOW);
     decision.map(drop).map_err(|denial| denial.cause.code)
 }
 

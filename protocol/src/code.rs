@@ -127,11 +127,14 @@ codes! {
     KeyNotFound = "KEY_NOT_FOUND", 403, "Create the key, or correct the name that the guest asks for.";
     NamespaceMismatch = "NAMESPACE_MISMATCH", 403, "Enrol the guest in the key's namespace.";
     KeyDisabled = "KEY_DISABLED", 403, "Enable it with `keyvouch key enable NAME`.";
-    WrongKeyType = "WRONG_KEY_TYPE", 403, "Use `fetch` for a secret, and `datakey` or `seal` for a key.";
+    VersionDisabled = "VERSION_DISABLED", 403, "Enable it with `keyvouch key enable NAME --key-version N`, or rotate the key.";
+    KeyDestroyed = "KEY_DESTROYED", 403, "Until the waiting period ends, `keyvouch key cancel-destroy NAME` saves it.";
+    WrongKeyType = "WRONG_KEY_TYPE", 403, "Check the key's type with `keyvouch key show NAME`; docs/keys.md says what each type can do.";
     ReferenceNotAllowed = "REFERENCE_NOT_ALLOWED", 403, "Allow the guest's reference with `keyvouch key update NAME --allow REFERENCE`.";
     PolicyDenied = "POLICY_DENIED", 403, "Read the key's policy with `keyvouch key show NAME`.";
     PolicyError = "POLICY_ERROR", 403, "Correct the policy and set it with `keyvouch key update NAME --policy FILE`.";
     EdekInvalid = "EDEK_INVALID", 403, "Use the EDEK unchanged, with the encryption context that it was made with.";
+    CiphertextInvalid = "CIPHERTEXT_INVALID", 403, "Use the ciphertext unchanged, with the key version and the label that it was made with.";
 
     // Found by the client
     PinMismatch = "PIN_MISMATCH", 403, "Check KEYVOUCH_PIN against the pin that the broker prints when it starts.";
@@ -142,6 +145,7 @@ codes! {
     SealedFileInvalid = "SEALED_FILE_INVALID", 403, "Copy it again from its owner.";
     UnexpectedFile = "UNEXPECTED_FILE", 403, "Get the right file, or correct --key or --expect-digest.";
     AuditBroken = "AUDIT_BROKEN", 403, "Treat the database as tampered with, and compare it with a backup.";
+    BackupInvalid = "BACKUP_INVALID", 403, "Restore another copy of the backup.";
     Unknown = "UNKNOWN", 403, "The broker is newer than this client: upgrade it.";
 }
 

@@ -22,15 +22,33 @@ pub struct Edek {
 impl Edek {
     /// Wraps `dek` under `material`, which is `version` of `key`.
     pub fn wrap(key: &Name, version: u32, material: &Secret, context: &Context, dek: &Secret) -> Self {
-        let wrapped = crypto::wrap(material, &place(key, version, context), dek).into();
-        Self { key: key.clone(), version, wrapped }
+        Self::new(key, version, crypto::wrap(material, &Self::place(key, version, context), dek))
     }
 
     /// Recovers the DEK.
     pub fn open(&self, material: &Secret, context: &Context) -> Result<Secret> {
-        crypto::unwrap(material, &place(&self.key, self.version, context), &self.wrapped).ok_or_else(|| {
-            Code::EdekInvalid.because("the EDEK was altered, or has another encryption context")
-        })
+        crypto::unwrap(material, &Self::place(&self.key, self.version, context), &self.wrapped)
+            .ok_or_else(Self::altered)
+    }
+
+    /// An EDEK around what a Vault or an HSM made of the DEK, with [`Edek::place`] as associated data.
+    pub fn new(key: &Name, version: u32, wrapped: Vec<u8>) -> Self {
+        Self { key: key.clone(), version, wrapped: wrapped.into() }
+    }
+
+    /// The ciphertext inside.
+    pub fn wrapped(&self) -> &[u8] {
+        &self.wrapped
+    }
+
+    /// What the ciphertext is bound to.
+    pub fn place(key: &Name, version: u32, context: &Context) -> Vec<u8> {
+        cbor::encode(&("keyvouch/v1/edek", key, version, context))
+    }
+
+    /// The error for an EDEK that does not open.
+    pub fn altered() -> crate::Error {
+        Code::EdekInvalid.because("the EDEK was altered, or has another encryption context")
     }
 
     /// The stored form: a format byte, then `[key, version, wrapped]` in CBOR.
@@ -61,10 +79,6 @@ pub fn check_context(context: &Context) -> Result<()> {
         limits::CONTEXT
     );
     Ok(())
-}
-
-fn place(key: &Name, version: u32, context: &Context) -> Vec<u8> {
-    cbor::encode(&("keyvouch/v1/edek", key, version, context))
 }
 
 #[cfg(test)]

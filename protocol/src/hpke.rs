@@ -154,7 +154,7 @@ impl PublicKey {
     }
 }
 
-/// A recipient's private key. It is made for one exchange and never stored.
+/// A recipient's private key. A guest makes one for each exchange, and never stores it.
 #[derive(Debug)]
 pub struct PrivateKey {
     raw: Secret,
@@ -182,6 +182,10 @@ impl PrivateKey {
     /// The public half.
     pub fn public(&self) -> &PublicKey {
         &self.public
+    }
+
+    pub(crate) fn into_raw(self) -> Secret {
+        self.raw
     }
 
     /// Opens every ciphertext; `aad` gives the associated data of each by its position.

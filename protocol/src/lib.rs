@@ -21,6 +21,7 @@ mod error;
 pub mod hpke;
 pub mod json;
 pub mod key_binding;
+pub mod key_pair;
 pub mod limits;
 mod names;
 pub mod reference;
@@ -33,6 +34,7 @@ pub mod session;
 pub mod text;
 mod time;
 pub mod trust;
+pub mod watch;
 
 pub use bytes::{Bytes, Digest};
 pub use code::{Class, Code};

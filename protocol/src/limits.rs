@@ -20,6 +20,8 @@ pub const KEY_BINDINGS: usize = 8;
 pub const OPAQUE: usize = 256;
 /// Bytes in a secret.
 pub const SECRET: usize = 256 << 10;
+/// Bytes in a file to sign or decrypt, which leaves room in a request for the Evidence.
+pub const MESSAGE: usize = 512 << 10;
 /// Bytes in an EDEK.
 pub const EDEK: usize = 2048;
 /// Bytes in all the names and values of an encryption context.

@@ -39,6 +39,40 @@ pub enum Operation {
         /// The secret.
         key: Name,
     },
+    /// An EDEK under the newest version of its key. The DEK is not released.
+    Rewrap {
+        /// The EDEK, which names its key.
+        edek: Bytes,
+        /// The context that the EDEK was made with.
+        #[serde(default)]
+        context: Context,
+    },
+    /// A signature.
+    Sign {
+        /// The key pair.
+        key: Name,
+        /// Its version; the newest if it is left out.
+        #[serde(default)]
+        version: Option<u32>,
+        /// What to sign.
+        message: Bytes,
+        /// Whether `message` is already the digest. Ed25519 cannot sign one.
+        #[serde(default)]
+        prehashed: bool,
+    },
+    /// The plaintext of what was encrypted to a public key.
+    Decrypt {
+        /// The key pair.
+        key: Name,
+        /// Its version; the newest if it is left out.
+        #[serde(default)]
+        version: Option<u32>,
+        /// For HPKE, the encapsulated key and then the ciphertext.
+        ciphertext: Bytes,
+        /// The OAEP label, or HPKE's `info`.
+        #[serde(default)]
+        label: Bytes,
+    },
 }
 
 impl Operation {
@@ -48,6 +82,9 @@ impl Operation {
             Self::NewDataKey { .. } => "new-data-key",
             Self::OpenDataKey { .. } => "open-data-key",
             Self::FetchSecret { .. } => "fetch-secret",
+            Self::Rewrap { .. } => "rewrap",
+            Self::Sign { .. } => "sign",
+            Self::Decrypt { .. } => "decrypt",
         }
     }
 
@@ -55,7 +92,10 @@ impl Operation {
     pub fn target(&self) -> Result<(Name, Option<u32>)> {
         match self {
             Self::NewDataKey { key, .. } | Self::FetchSecret { key } => Ok((key.clone(), None)),
-            Self::OpenDataKey { edek, .. } => {
+            Self::Sign { key, version, .. } | Self::Decrypt { key, version, .. } => {
+                Ok((key.clone(), *version))
+            }
+            Self::OpenDataKey { edek, .. } | Self::Rewrap { edek, .. } => {
                 Edek::from_bytes(edek).map(|edek| (edek.key, Some(edek.version)))
             }
         }
@@ -65,8 +105,10 @@ impl Operation {
     pub fn context(&self) -> &Context {
         static NONE: Context = Context::new();
         match self {
-            Self::NewDataKey { context, .. } | Self::OpenDataKey { context, .. } => context,
-            Self::FetchSecret { .. } => &NONE,
+            Self::NewDataKey { context, .. }
+            | Self::OpenDataKey { context, .. }
+            | Self::Rewrap { context, .. } => context,
+            Self::FetchSecret { .. } | Self::Sign { .. } | Self::Decrypt { .. } => &NONE,
         }
     }
 }
@@ -145,7 +187,10 @@ pub struct Item {
     pub key: Name,
     /// Its version.
     pub version: u32,
-    /// The EDEK of a new data key.
+    /// The key's revision, for watching it.
+    #[serde(default)]
+    pub revision: u32,
+    /// The EDEK of a new or rewrapped data key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub edek: Option<Bytes>,
     /// The audit record of this release.

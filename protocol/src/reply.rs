@@ -28,6 +28,8 @@ pub mod route {
     pub const RENEW: &str = "/v1/renew";
     /// Key release.
     pub const RELEASE: &str = "/v1/release";
+    /// Waiting to hear that a key has changed.
+    pub const WATCH: &str = "/v1/watch";
 }
 
 const REPLY: &str = "keyvouch/v1/reply";

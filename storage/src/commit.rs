@@ -7,7 +7,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::{
     Database,
     audit::Appender,
-    sql::{Statement, outage, sql},
+    sql::{Statement, in_time, outage, sql},
 };
 
 /// Batches in one transaction, and batches that may wait for the next.
@@ -59,7 +59,7 @@ impl Writer {
             let mut jobs = Vec::new();
             while queue.recv_many(&mut jobs, GROUP).await > 0 {
                 let (batches, callers): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
-                let outcomes = commit_group(&database, &mut audit, batches).await;
+                let outcomes = in_time(commit_group(&database, &mut audit, batches)).await;
                 let outcomes = outcomes.unwrap_or_else(|outage| vec![Err(outage); callers.len()]);
                 for (caller, outcome) in callers.into_iter().zip(outcomes) {
                     // A caller that has gone has been sent nothing, which is safe.

@@ -109,6 +109,7 @@ impl Batch {
     /// Revokes an identity.
     pub fn revoke_identity(self, id: &str, now: Timestamp) -> Self {
         self.then(sql!("UPDATE identities SET revoked = $2 WHERE id = $1 AND revoked IS NULL", id, now))
+            .wake_watchers()
     }
 
     /// Bars a running instance, and revokes every identity that it has in the namespace.

@@ -8,6 +8,7 @@
 
 mod approvals;
 mod audit;
+mod backup;
 mod commit;
 mod database;
 mod deployment;
@@ -20,39 +21,43 @@ mod root;
 mod spent;
 mod sql;
 mod tokens;
+mod versions;
 
 use std::sync::Arc;
 
+pub use backup::BackupSummary;
 pub use commit::Batch;
 pub use database::Database;
-pub use deployment::ServiceKeys;
+pub use deployment::{Deployment, Generation, ServiceKey, Validity};
 pub use enrolments::{Answer, Enrolment, Origin, State};
 pub use identities::Identity;
 use keyvouch_protocol::{Result, crypto::SigningKey};
 pub use remote::Remote;
-pub use root::{RootKey, Wrapped};
+pub use root::{Keeper, Root, Roots, Wrapped};
 
 /// An open database with its writer.
 pub struct Store {
     database: Database,
     writer: commit::Writer,
+    deployment: Arc<SigningKey>,
 }
 
 impl Store {
     /// Starts writing. Audit records go to the chain named `replica`, whose head `deployment` signs.
     pub fn start(database: Database, replica: &str, deployment: Arc<SigningKey>) -> Self {
-        let writer = commit::Writer::start(database.clone(), audit::Appender::new(replica, deployment));
-        Self { database, writer }
+        let writer =
+            commit::Writer::start(database.clone(), audit::Appender::new(replica, Arc::clone(&deployment)));
+        Self { database, writer, deployment }
+    }
+
+    /// The database itself.
+    pub fn database(&self) -> &Database {
+        &self.database
     }
 
     /// Applies all of `batch` or none of it. When this returns `Ok`, it is on disk.
     pub async fn commit(&self, batch: Batch) -> Result<()> {
         self.writer.commit(batch).await
-    }
-
-    /// Checks that the database answers.
-    pub async fn ping(&self) -> Result<()> {
-        sql::sql!("SELECT id FROM deployment").all(&self.database, |_| Ok(())).await.map(drop)
     }
 
     /// Closes the connections, after the commits that are under way.

@@ -103,7 +103,7 @@ impl Batch {
             now,
             &*reference.id
         );
-        self.must(update, raced(&reference.name))
+        self.must(update, raced(&reference.name)).wake_watchers()
     }
 }
 

@@ -1,6 +1,6 @@
 //! Statements and rows. A statement's text is always a literal, so no input can become SQL.
 
-use std::{fmt::Display, str::FromStr};
+use std::{fmt::Display, str::FromStr, time::Duration};
 
 use keyvouch_protocol::{Code, Digest, Error, Name, Namespace, Result, Timestamp, admin::Page};
 use serde::de::DeserializeOwned;
@@ -10,6 +10,8 @@ use crate::Database;
 
 /// Rows in one page of a listing.
 pub(crate) const PAGE: i64 = 500;
+/// How long a read or a commit may take before a database that has gone silent counts as down.
+const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A statement with its arguments, `$1` onwards.
 macro_rules! sql {
@@ -79,8 +81,8 @@ impl Statement {
         database: &Database,
         read: impl Fn(&Row) -> Result<T>,
     ) -> Result<Vec<T>> {
-        let mut connection = database.readers.acquire().await.map_err(outage)?;
-        self.rows(&mut connection).await?.iter().map(read).collect()
+        let rows = async { self.rows(&mut *database.readers.acquire().await.map_err(outage)?).await };
+        in_time(rows).await?.iter().map(read).collect()
     }
 
     pub(crate) async fn one<T>(
@@ -91,16 +93,28 @@ impl Statement {
         Ok(self.all(database, read).await?.pop())
     }
 
-    fn query(self) -> sqlx::query::Query<'static, Any, sqlx::any::AnyArguments> {
-        self.arguments.into_iter().fold(sqlx::query(self.text), |query, argument| match argument {
-            Argument::Integer(value) => query.bind(value),
-            Argument::Text(value) => query.bind(value),
-            Argument::Blob(value) => query.bind(value),
-        })
+    fn query(self) -> Query {
+        bind(sqlx::query(self.text), self.arguments)
     }
 }
 
-pub(crate) struct Row(AnyRow);
+type Query = sqlx::query::Query<'static, Any, sqlx::any::AnyArguments>;
+
+pub(crate) fn bind(query: Query, arguments: Vec<Argument>) -> Query {
+    arguments.into_iter().fold(query, |query, argument| match argument {
+        Argument::Integer(value) => query.bind(value),
+        // PostgreSQL refuses a NUL, which would make a caller's bad input look like an outage.
+        Argument::Text(Some(text)) if text.contains('\0') => query.bind(Some(text.replace('\0', "\u{fffd}"))),
+        Argument::Text(value) => query.bind(value),
+        Argument::Blob(value) => query.bind(value),
+    })
+}
+
+pub(crate) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(PATIENCE, work).await.map_err(outage)?
+}
+
+pub(crate) struct Row(pub(crate) AnyRow);
 
 impl Row {
     pub(crate) fn get<T: for<'r> sqlx::Decode<'r, Any> + sqlx::Type<Any>>(&self, column: &str) -> Result<T> {
@@ -150,6 +164,11 @@ impl Row {
 /// A page of `items`, with a cursor if it is full.
 pub(crate) fn page<T>(items: Vec<T>, cursor: impl Fn(&T) -> String) -> Page<T> {
     Page { next: items.get(PAGE as usize - 1).map(cursor), items }
+}
+
+/// Reads a cursor that is a number. No cursor is 0.
+pub(crate) fn number_cursor(after: Option<&str>) -> Result<i64> {
+    after.map_or(Ok(0), str::parse).map_err(|_| Code::BadInput.because("`after` is not the `next` of a page"))
 }
 
 /// Splits a cursor of the form `namespace/name`. No cursor sorts before every name.

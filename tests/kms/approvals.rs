@@ -21,6 +21,7 @@ fn whatever_widens_access_waits_for_a_second_person() {
     let rig = Rig::start(|_, _| {});
     let (alice, bob) = guarded(&rig);
     alice.write("value", "hunter2");
+    alice.write("material", [7; 32]);
     alice.write("p.rego", "package keyvouch\nallow := true\n");
     for line in [
         "reference add soft --software",
@@ -32,6 +33,11 @@ fn whatever_widens_access_waits_for_a_second_person() {
         "key update k --policy p.rego",
         "key update k --remove-policy",
         "key enable k",
+        "key enable k --key-version 1",
+        "key import imported material --allow good",
+        "key destroy imported --key-version 1",
+        "key destroy imported",
+        "root migrate file",
         "token create local --role sealer:default",
         "token create global --role auditor:*",
         "approval waive",
@@ -42,13 +48,16 @@ fn whatever_widens_access_waits_for_a_second_person() {
         assert!(!shown.contains("hunter2") && !shown.contains("aHVudGVyMg"));
         assert_eq!(shown.contains("allow := true"), line.contains("p.rego"), "{shown}");
         alice.ok(line);
-        assert_eq!(alice.rows("audit list").pop().unwrap()["approvers"][0], "admin:bob", "{line}");
+        let record = alice.rows("audit list").into_iter().rfind(|record| record["action"] != "root-rewrap");
+        assert_eq!(record.unwrap()["approvers"][0], "admin:bob", "{line}");
     }
     assert_eq!(guest(alice).ok("fetch s"), "hunter2");
 
     alice.ok("approval require");
     for line in [
         "key rotate k",
+        "key cancel-destroy imported",
+        "root rotate",
         "key update k --disallow soft --refuse debug",
         "key disable k",
         "reference revoke soft",

@@ -1,6 +1,15 @@
 //! Administration, the lifecycle of keys, root keys, databases, audit and the agent.
 
 mod access;
+mod agent;
 mod approvals;
+mod audit;
+mod backup;
+mod bao;
+mod key_pairs;
+mod lifecycle;
 mod oidc;
+mod postgres;
 mod rig;
+mod roots;
+mod vault;

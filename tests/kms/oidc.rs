@@ -1,18 +1,13 @@
 //! Administrators from an identity provider, which is a key and a JWK set that the test serves.
 
-use std::{
-    io::{BufRead, BufReader, Write},
-    net::TcpListener,
-    sync::{Arc, Mutex},
-    thread,
-};
+use std::sync::{Arc, Mutex};
 
 use jsonwebtoken::{Algorithm, EncodingKey, Header, jwk::Jwk};
 use keyvouch_host::SystemClock;
 use keyvouch_protocol::Clock;
 use serde_json::{Value, json};
 
-use super::rig::Rig;
+use super::rig::{Rig, stand_in};
 
 struct Signer(EncodingKey, &'static str);
 
@@ -48,16 +43,11 @@ impl Signer {
 
 /// A broker whose provider serves the text that is returned, and fails while that is empty.
 fn start(signer: &Signer) -> (Rig, Arc<Mutex<String>>) {
-    let (listener, served) =
-        (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(signer.key_set())));
-    let (url, shared) = (format!("http://{}/keys", listener.local_addr().unwrap()), Arc::clone(&served));
-    thread::spawn(move || {
-        for mut stream in listener.incoming().flatten() {
-            BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty);
-            let body = shared.lock().unwrap().clone();
-            let status = if body.is_empty() { "502 Bad Gateway" } else { "200 OK" };
-            let _ = write!(stream, "HTTP/1.1 {status}\r\nconnection: close\r\n\r\n{body}");
-        }
+    let served = Arc::new(Mutex::new(signer.key_set()));
+    let shared = Arc::clone(&served);
+    let url = stand_in(move || {
+        let body = shared.lock().unwrap().clone();
+        (if body.is_empty() { "502 Bad Gateway" } else { "200 OK" }.into(), body)
     });
     let rig = Rig::start(|_, settings| {
         settings.oidc_issuer = Some("https://id.example".into());

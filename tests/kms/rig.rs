@@ -1,8 +1,15 @@
 //! A broker in this process, under a clock that the test moves, and the real binary as its clients.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicI64, Ordering},
+use std::{
+    env,
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpListener,
+    sync::{
+        Arc,
+        atomic::{AtomicI64, Ordering},
+    },
+    thread,
+    time::Duration,
 };
 
 use keyvouch_broker::{Server, Settings};
@@ -59,6 +66,36 @@ impl Rig {
         self.clock.0.store(seconds, Ordering::SeqCst);
     }
 
+    /// Has the broker do what would be due `seconds` from now, then sets its clock right.
+    pub(super) fn maintain_at(&self, seconds: i64) {
+        self.shift(seconds);
+        self.runtime.block_on(self.server.as_ref().unwrap().maintain());
+        self.shift(0);
+    }
+
+    /// The status of `/readyz`, and the reason that it gives.
+    pub(super) fn readiness(&self) -> (u16, String) {
+        let (status, body) = self.http(&self.operator, "GET", "/readyz", &Value::Null);
+        (status, body["detail"].as_str().unwrap_or_default().into())
+    }
+
+    /// Checks that a guest gets a retryable outage, and that `/readyz` gives this reason.
+    #[track_caller]
+    pub(super) fn is_down(&self, reason: &str) {
+        guest(&self.operator).run("fetch s").exits(3);
+        until(|| self.readiness().0 == 503);
+        let (_, detail) = self.readiness();
+        assert!(detail.contains(reason), "{detail}");
+    }
+
+    /// Checks that service resumes, and that nobody was denied meanwhile.
+    #[track_caller]
+    pub(super) fn recovers(&self) {
+        until(|| self.readiness().0 == 200);
+        assert_eq!(guest(&self.operator).with("TIMEOUT", 60).ok("fetch s"), "value");
+        assert_eq!(self.operator.rows("audit list --outcome denied"), [] as [Value; 0]);
+    }
+
     /// The operator's shell, with a new token that has these roles.
     pub(super) fn delegate(&self, name: &str, roles: &str) -> Shell {
         self.operator.with("TOKEN", self.operator.ok(&format!("token create {name} --role {roles}")).trim())
@@ -111,4 +148,75 @@ pub(super) fn approve(operator: &Shell, name: &str) {
 #[track_caller]
 pub(super) fn text(value: &Value) -> &str {
     value.as_str().unwrap()
+}
+
+/// Stores the secret `s`, whose value is "value".
+pub(super) fn put_secret(operator: &Shell) {
+    operator.write("value", "value");
+    operator.ok("secret put s value --allow good");
+}
+
+/// Makes the key `k` and the secret `s`, seals the file `sealed`, and checks that a guest is served.
+pub(super) fn release_flow(operator: &Shell, key_flags: &str) {
+    operator.ok(&format!("key create k --allow good {key_flags}"));
+    put_secret(operator);
+    operator.ok("seal --key k value sealed");
+    serves(operator);
+    let guest = guest(operator);
+    let fresh = guest.json("datakey new k --context a=1 --edek-out edek");
+    assert_eq!(guest.json("datakey open edek --context a=1")["dek"], fresh["dek"]);
+    guest.fails("datakey open edek --context a=2", 1, "EDEK_INVALID");
+    guest.with("SIM_IMAGE", "evil").with("STATE_DIR", "evil").fails("fetch s", 1, "MEASUREMENT_REJECTED");
+    operator.ok("audit verify");
+}
+
+/// Checks that a guest gets what [`release_flow`] stored.
+#[track_caller]
+pub(super) fn serves(operator: &Shell) {
+    assert_eq!([guest(operator).ok("fetch s"), guest(operator).ok("unseal sealed -")], ["value"; 2]);
+}
+
+/// The operator's code for a guest's request that has to be denied.
+#[track_caller]
+pub(super) fn denial(operator: &Shell, line: &str) -> String {
+    let refusal = guest(operator).fails(line, 1, "ACCESS_DENIED");
+    text(&operator.json(&format!("explain {}", text(&refusal["id"])))["code"]).into()
+}
+
+/// A variable that `.ci/run` sets.
+pub(super) fn needs(name: &str) -> String {
+    env::var(format!("KEYVOUCH_TEST_{name}"))
+        .unwrap_or_else(|_| panic!("KEYVOUCH_TEST_{name} is not set; see .ci/setup"))
+}
+
+/// Waits for another process to bring something about. The bound only keeps a failure from hanging.
+#[track_caller]
+pub(super) fn until(mut holds: impl FnMut() -> bool) {
+    let came_true = (0..1200).any(|_| {
+        thread::sleep(Duration::from_millis(100));
+        holds()
+    });
+    assert!(came_true, "what was waited for never happened");
+}
+
+/// The URL of a server on loopback that gives each request the status line and JSON of `answer`.
+pub(super) fn stand_in(answer: impl Fn() -> (String, String) + Send + 'static) -> String {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", listener.local_addr().unwrap());
+    thread::spawn(move || {
+        for stream in listener.incoming().flatten() {
+            let mut reader = BufReader::new(&stream);
+            let head = reader.by_ref().lines().map_while(Result::ok).take_while(|line| !line.is_empty());
+            let length = head
+                .filter_map(|line| line.to_lowercase().strip_prefix("content-length: ")?.parse().ok())
+                .last();
+            let _ = reader.read_exact(&mut vec![0; length.unwrap_or(0)]);
+            let (status, body) = answer();
+            let _ = write!(
+                &stream,
+                "HTTP/1.1 {status}\r\ncontent-type: application/json\r\nconnection: close\r\n\r\n{body}"
+            );
+        }
+    });
+    url
 }

@@ -38,6 +38,13 @@ impl Shell {
         shell
     }
 
+    /// With a variable that is not one of Keyvouch's.
+    pub(crate) fn with_foreign(&self, name: &str, value: impl ToString) -> Self {
+        let mut shell = self.clone();
+        shell.variables.insert(name.into(), value.to_string());
+        shell
+    }
+
     pub(crate) fn get(&self, name: &str) -> &str {
         &self.variables[&format!("KEYVOUCH_{name}")]
     }

@@ -7,6 +7,7 @@ mod approvals;
 mod identities;
 pub(crate) mod oidc;
 mod references;
+pub(crate) mod roots;
 pub(crate) mod tokens;
 
 pub(crate) use access::Admin;

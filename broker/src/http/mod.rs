@@ -35,7 +35,7 @@ fn resource(path: &str) -> Resource {
 }
 
 async fn ready(broker: Data<Broker>) -> HttpResponse {
-    match broker.store.ping().await {
+    match broker.ready().await {
         Ok(()) => HttpResponse::Ok().body("ok\n"),
         Err(outage) => refuse(&broker, outage),
     }

@@ -17,6 +17,7 @@ use crate::{
     broker::Broker,
     release,
     verifier::{self, Refusal},
+    watch,
 };
 
 pub(super) fn routes(config: &mut ServiceConfig) {
@@ -40,13 +41,19 @@ pub(super) fn routes(config: &mut ServiceConfig) {
         }))
         .service(signed(route::RELEASE, async |broker, exchange, body, now| {
             Ok(release::request(broker, exchange, body, now).await?)
+        }))
+        .service(signed(route::WATCH, async |broker, _, body, now| {
+            Ok(watch::request(broker, body, now).await?)
         }));
 }
 
 async fn trust(broker: Data<Broker>, request: HttpRequest) -> HttpResponse {
     let nonce = request.query_string().strip_prefix("nonce=").and_then(|digits| hex::decode(digits).ok());
     match nonce.filter(|nonce| (16..=limits::OPAQUE).contains(&nonce.len())) {
-        Some(nonce) => cose(broker.key_set(nonce.into(), broker.clock.now())),
+        Some(nonce) => match broker.begin().await {
+            Ok(now) => cose(broker.key_set(nonce.into(), now)),
+            Err(outage) => refuse(&broker, outage),
+        },
         None => refuse(
             &broker,
             Code::Malformed.because("the query must be nonce= and 16 or more random bytes in hex"),
@@ -64,8 +71,10 @@ fn signed<T: Serialize>(
             Ok(body) => body,
             Err(error) => return refuse(&broker, error),
         };
-        let (exchange, key) = (Exchange::new(path, &body), &broker.keys.reply);
-        match handle(&broker, &exchange, &body, broker.clock.now()).await {
+        let exchange = Exchange::new(path, &body);
+        let outcome = async { handle(&broker, &exchange, &body, broker.begin().await?).await }.await;
+        let key = &broker.keys.signing(broker.clock.now()).reply;
+        match outcome {
             Ok(reply) => cose(exchange.sign_reply(key, &reply)),
             Err(Refusal { error, result }) => {
                 let refusal = Some(exchange.sign_refusal(key, &error).into());

@@ -1,17 +1,54 @@
 //! The lifecycle of keys and secrets.
 
+mod replay;
 mod rules;
+pub(crate) mod schedule;
+mod state;
+mod uses;
 
-use keyvouch_policy::authorize_sealing;
 use keyvouch_protocol::{
     Code, Name, Result, Secret,
-    admin::{CreateKey, KeyInfo, KeyType, PutSecret, SEALING_INFO, SealingKeyRequest, UpdateKey},
-    crypto, ensure, hpke, limits,
-    release::Delivery,
+    admin::{CreateKey, KeyInfo, KeyType, KeyVersion, PutSecret, SecretText, UpdateKey},
+    ensure, key_pair, limits,
 };
 use keyvouch_storage::Batch;
 
-use crate::{admin::Admin, release::release};
+use crate::admin::Admin;
+
+/// A key's next revision, on its way to the database.
+struct Change {
+    /// `None` for a new key.
+    before: Option<KeyInfo>,
+    key: KeyInfo,
+    /// What happens to its versions.
+    batch: Batch,
+    /// For a new version, material that the caller supplied.
+    material: Option<Secret>,
+    action: &'static str,
+    /// What the audit record and an approver are told, besides the key's new state.
+    notes: Vec<String>,
+    needs_approval: bool,
+}
+
+impl Change {
+    fn create(key: KeyInfo, action: &'static str) -> Self {
+        Self {
+            before: None,
+            key,
+            batch: Batch::default(),
+            material: None,
+            action,
+            notes: Vec::new(),
+            needs_approval: true,
+        }
+    }
+
+    fn update(key: KeyInfo, action: &'static str) -> Self {
+        let mut change = Self { before: Some(key.clone()), ..Self::create(key, action) };
+        change.key.revision += 1;
+        change
+    }
+}
 
 impl Admin {
     pub(crate) async fn key(&self, name: &Name) -> Result<KeyInfo> {
@@ -22,104 +59,99 @@ impl Admin {
             .ok_or_else(|| Code::NotFound.because(format!("there is no key {name}")))
     }
 
+    /// Material is imported only into a new key. In an old one, rewrapping would put others' DEKs under it.
     pub(crate) async fn create_key(&self, request: CreateKey) -> Result<KeyInfo> {
-        ensure!(
-            request.kind != KeyType::Secret,
-            BadInput,
-            "a secret needs a value: use `keyvouch secret put`"
-        );
-        let rules = self.new_rules(&request.name, &request.allow, request.accept, request.policy).await?;
+        let CreateKey { name, kind, allow, accept, policy, material, held_in, rotate_every, .. } = request;
+        ensure!(kind != KeyType::Secret, BadInput, "a secret needs a value: use `keyvouch secret put`");
+        ensure!(self.broker.store.key(&name).await?.is_none(), AlreadyExists, "the key {name} exists");
+        if let Some(holder) = &held_in {
+            ensure!(
+                material.is_none(),
+                BadInput,
+                "a key that is held in {holder:.60} is made there, not imported"
+            );
+            self.broker.custody.can_hold(holder, kind)?;
+        }
+        let material = material.map(|file| key_pair::import(kind, &decode(&file)?)).transpose()?;
+        let rules = self.new_rules(&name, &allow, accept, policy).await?;
         let key =
-            KeyInfo::builder().name(request.name).kind(request.kind).rules(rules).created(self.now).build();
-        self.save(
-            Batch::default().add_key(&key),
-            key,
-            Some(Secret::random(crypto::KEY_LEN)),
-            "key-create",
-            true,
-        )
-        .await
+            KeyInfo::builder().name(name).kind(kind).rules(rules).held_in(held_in).created(self.now).build();
+        let mut change = Change::create(key, if material.is_some() { "key-import" } else { "key-create" });
+        rotate_every.map(|period| schedule::set(&mut change.key, period, self.now)).transpose()?;
+        self.save(Change { material, ..change }).await
     }
 
     pub(crate) async fn put_secret(&self, request: PutSecret) -> Result<KeyInfo> {
-        let value =
-            request.value.from_base64().ok_or_else(|| Code::Malformed.because("the value is not base64"))?;
-        ensure!(
-            value.expose().len() <= limits::SECRET,
-            LimitExceeded,
-            "a secret has at most {} bytes",
-            limits::SECRET
-        );
-        let mut rules = self.new_rules(&request.name, &request.allow, request.accept, request.policy).await?;
-        let Some(mut key) = self.broker.store.key(&request.name).await? else {
-            let key = KeyInfo::builder()
-                .name(request.name)
-                .kind(KeyType::Secret)
-                .rules(rules)
-                .created(self.now)
-                .build();
-            return self.save(Batch::default().add_key(&key), key, Some(value), "secret-put", true).await;
+        let (name, material) = (request.name, Some(decode(&request.value)?));
+        let mut rules = self.new_rules(&name, &request.allow, request.accept, request.policy).await?;
+        let Some(key) = self.broker.store.key(&name).await? else {
+            let key =
+                KeyInfo::builder().name(name).kind(KeyType::Secret).rules(rules).created(self.now).build();
+            return self.save(Change { material, ..Change::create(key, "secret-put") }).await;
         };
         ensure!(
             key.kind == KeyType::Secret,
             AlreadyExists,
-            "{} is a key of type {}, not a secret",
-            key.name,
+            "{name} is a key of type {}, not a secret",
             key.kind
         );
+        state::is_not_doomed(&key)?;
+        let mut change = Change::update(key, "secret-put");
         // Dropping a policy would widen access, so it never happens by omission.
-        rules.policy = rules.policy.or(key.rules.policy);
-        (key.rules, key.version, key.revision) = (rules, key.version + 1, key.revision + 1);
-        self.save(Batch::default().update_key(&key), key, Some(value), "secret-put", true).await
+        rules.policy = rules.policy.or(change.key.rules.policy.take());
+        (change.key.rules, change.key.version) = (rules, change.key.version + 1);
+        self.save(Change { material, ..change }).await
     }
 
-    pub(crate) async fn update_key(&self, name: &Name, change: UpdateKey) -> Result<KeyInfo> {
-        let mut key = self.key(name).await?;
-        ensure!(
-            !change.rotate || key.kind != KeyType::Secret,
-            BadInput,
-            "{name} is a secret: `keyvouch secret put` rotates it"
-        );
-        let action = match (change.rotate, change.enabled) {
-            (true, _) => "key-rotate",
-            (_, Some(true)) => "key-enable",
-            (_, Some(false)) => "key-disable",
-            _ => "key-update",
-        };
-        let widens = rules::widens(&change);
-        let material = change.rotate.then(|| Secret::random(crypto::KEY_LEN));
-        key.version += u32::from(change.rotate);
-        key.enabled = change.enabled.unwrap_or(key.enabled);
-        key.revision += 1;
-        key.rules = self.changed_rules(name, key.rules, change).await?;
-        self.save(Batch::default().update_key(&key), key, material, action, widens).await
-    }
-
-    /// A fresh DEK for sealing a file. It leaves the way that every key does.
-    pub(crate) async fn sealing_key(&self, request: SealingKeyRequest) -> Result<Delivery> {
-        let recipient = hpke::PublicKey::from_cose(&request.recipient)?;
-        let grant = authorize_sealing(self.actor(), &self.key(&request.key).await?, recipient, self.now)?;
-        release(&self.broker, grant, SEALING_INFO, Batch::default()).await.map_err(|(_, error)| error)
-    }
-
-    /// Commits a change to a key with its record, and with the material of a new version if it has one.
-    async fn save(
-        &self,
-        mut batch: Batch,
-        key: KeyInfo,
-        material: Option<Secret>,
-        action: &str,
-        widens: bool,
-    ) -> Result<KeyInfo> {
-        if let Some(material) = material {
-            batch = batch.add_key_version(&key, self.broker.custody.wrap(&key, &material).await?, self.now);
+    pub(crate) async fn update_key(&self, name: &Name, request: UpdateKey) -> Result<KeyInfo> {
+        let mut change = Change::update(self.key(name).await?, "key-update");
+        change.needs_approval = rules::widens(&request) || request.destroy_after.is_some();
+        self.change_state(&mut change, &request).await?;
+        request.rotate_every.map(|period| schedule::set(&mut change.key, period, self.now)).transpose()?;
+        if request.rotate {
+            schedule::rotate(&mut change.key, self.now)?;
+            change.action = "key-rotate";
         }
-        let mut record = self.record(key.name.namespace(), action).detailed(rules::describe(&key));
+        change.key.rules = self.changed_rules(name, change.key.rules, request).await?;
+        self.save(change).await
+    }
+
+    /// Commits a change with its record. Approval comes first, so that nothing is made in an HSM without it.
+    async fn save(&self, change: Change) -> Result<KeyInfo> {
+        let Change { before, mut key, batch, material, action, mut notes, needs_approval } = change;
+        notes.push(rules::describe(&key));
+        let mut record = self.record(key.name.namespace(), action).detailed(notes.join("; "));
         (record.key, record.version) = (Some(key.name.clone()), Some(key.version));
-        if widens {
-            batch = self.approvals_for(&mut record, key.rules.policy.as_deref()).await?.and(batch);
+        let new_policy =
+            before.as_ref().and_then(|before| before.rules.policy.as_ref()) != key.rules.policy.as_ref();
+        let mut all = Batch::default();
+        if needs_approval {
+            all = self.approvals_for(&mut record, key.rules.policy.as_deref().filter(|_| new_policy)).await?;
         }
-        self.broker.store.commit(batch.record(record)).await?;
+
+        key.policy_version += u32::from(new_policy);
+        all = if before.is_some() { all.update_key(&key) } else { all.add_key(&key) }.and(batch);
+        if new_policy {
+            all = all.add_policy_version(&key, self.actor(), self.now);
+        }
+        if before.is_none_or(|before| before.version != key.version) {
+            let version = KeyVersion::of(&key, key.version);
+            all = all.and(
+                self.broker.custody.add_version(&self.broker.store, &version, material, self.now).await?,
+            );
+        }
+        self.broker.store.commit(all.record(record)).await?;
         Ok(key)
     }
+}
+
+fn decode(value: &SecretText) -> Result<Secret> {
+    let value = value.from_base64().ok_or_else(|| Code::Malformed.because("the value is not base64"))?;
+    ensure!(
+        value.expose().len() <= limits::SECRET,
+        LimitExceeded,
+        "a secret has at most {} bytes",
+        limits::SECRET
+    );
+    Ok(value)
 }

@@ -95,5 +95,9 @@ pub(super) fn describe(key: &KeyInfo) -> String {
         .as_ref()
         .map_or("none".into(), |source| format!("sha256:{}", Digest::of(source.as_bytes())));
     let state = if key.enabled { "enabled" } else { "disabled" };
-    format!("{state}; allows [{}]; accepts [{}]; policy {policy}", allow.join(", "), accept.join(", "))
+    let holder = key.held_in.as_ref().map(|holder| format!(" in {holder}")).unwrap_or_default();
+    let period =
+        key.rotate_every.map(|period| format!("; rotates every {period} seconds")).unwrap_or_default();
+    let (kind, allow, accept) = (key.kind, allow.join(", "), accept.join(", "));
+    format!("{kind}{holder}; {state}; allows [{allow}]; accepts [{accept}]; policy {policy}{period}")
 }

@@ -6,11 +6,14 @@ use std::{
 };
 
 use keyvouch_policy::{Ask, Denial, Grant, Policy, Standing, authorize};
-use keyvouch_protocol::{Class, Code, Digest, Name, Result, Timestamp, bind::BoundKey, reference::Reference};
-use keyvouch_storage::Identity;
+use keyvouch_protocol::{
+    Class, Digest, Name, Result, Timestamp, admin::VersionInfo, bind::BoundKey, reference::Reference,
+    release::Operation,
+};
+use keyvouch_storage::{Identity, Store};
 use quick_cache::sync::Cache;
 
-use crate::broker::Broker;
+use crate::broker::{Broker, off_thread};
 
 const CACHED_POLICIES: usize = 1024;
 
@@ -34,17 +37,22 @@ pub(super) async fn decide(
     };
     let mut keys = BTreeMap::new();
     for operation in holder.operations() {
-        let (name, _) = operation.target()?;
+        let (name, version) = operation.target()?;
         if name.namespace() == holder.namespace()
-            && let Entry::Vacant(entry) = keys.entry(name)
+            && let Entry::Vacant(entry) = keys.entry(name.clone())
             && let Some(key) = store.key(entry.key()).await?
         {
             let policy = broker.policies.for_release(key.rules.policy.as_deref()).await?;
-            entry.insert((key, policy));
+            entry.insert((key, Vec::new(), policy));
+        }
+        if let Some((key, versions, _)) = keys.get_mut(&name) {
+            let rewraps = matches!(operation, Operation::Rewrap { .. });
+            let newest = (version.is_none() || rewraps).then_some(key.version);
+            add_versions(store, &name, [version, newest], versions).await?;
         }
     }
 
-    let (dev, runs_rego) = (broker.config.dev, keys.values().any(|(_, policy)| policy.is_some()));
+    let (dev, runs_rego) = (broker.config.dev, keys.values().any(|(_, _, policy)| policy.is_some()));
     let run = move || {
         let standing = Standing {
             references: &references,
@@ -52,13 +60,30 @@ pub(super) async fn decide(
             active: identity.as_ref().is_some_and(|identity| identity.info.revoked.is_none()),
             dev,
         };
-        let lookup = |name: &Name| keys.get(name).map(|(key, policy)| Ask { key, policy: policy.as_deref() });
+        let lookup = |name: &Name| {
+            keys.get(name).map(|(key, versions, policy)| Ask { key, versions, policy: policy.as_deref() })
+        };
         authorize(bound, &standing, lookup, now)
     };
     match if runs_rego { off_thread(run).await? } else { run() } {
         Err(denial) if denial.cause.code.class() == Class::Unavailable => Err(denial.cause),
         decision => Ok(decision),
     }
+}
+
+/// Reads those of the `wanted` versions that exist and are not yet in `found`.
+pub(crate) async fn add_versions(
+    store: &Store,
+    key: &Name,
+    wanted: [Option<u32>; 2],
+    found: &mut Vec<VersionInfo>,
+) -> Result<()> {
+    for version in wanted.into_iter().flatten() {
+        if found.iter().all(|known| known.version != version) {
+            found.extend(store.key_version(key, version).await?);
+        }
+    }
+    Ok(())
 }
 
 /// Compiled policies, by the hash of their text.
@@ -85,11 +110,4 @@ impl Policies {
             compiled => Ok(compiled.ok()),
         }
     }
-}
-
-/// Rego may take its whole time limit, which a thread that serves other requests cannot spare.
-async fn off_thread<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .map_err(|_| Code::Unavailable.because("the policy engine stopped"))
 }

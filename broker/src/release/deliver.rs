@@ -2,15 +2,14 @@
 
 use keyvouch_policy::{Grant, Permit};
 use keyvouch_protocol::{
-    Code, Error, Name, Result, Secret,
-    admin::{KeyInfo, KeyType},
-    cbor, crypto,
+    Code, Error, Result, Secret, crypto,
     edek::Edek,
+    key_pair,
     release::{Delivery, Item, Operation},
 };
-use keyvouch_storage::{Batch, RootKey, Wrapped};
+use keyvouch_storage::Batch;
 
-use crate::broker::Broker;
+use crate::broker::{Broker, off_thread};
 
 /// Carries out a grant: seals its secrets to its recipient, then spends its session and records it,
 /// in one commit with `alongside`. Nothing is returned until that commit is durable.
@@ -26,10 +25,11 @@ pub(crate) async fn release(
     let (mut secrets, mut items) = (Vec::new(), Vec::new());
     for (position, permit) in grant.permits().iter().enumerate() {
         let (secret, edek) = carry_out(broker, permit).await.map_err(|error| (Some(position), error))?;
-        let (key, version) = permit.key();
+        let yielded = permit.yields();
         items.push(Item {
-            key: key.clone(),
-            version,
+            key: yielded.key,
+            version: yielded.version,
+            revision: permit.revision(),
             edek: edek.map(|edek| edek.to_bytes()),
             id: permit.record().id.clone(),
         });
@@ -45,43 +45,31 @@ pub(crate) async fn release(
     Ok(Delivery { items, sealed })
 }
 
+/// What to seal to the recipient, and the EDEK to send beside it.
 async fn carry_out(broker: &Broker, permit: &Permit) -> Result<(Secret, Option<Edek>)> {
-    let (key, version) = permit.key();
-    let material = async |kind| {
-        let wrapped = broker.store.key_version(key, version).await?;
-        broker.custody.root.unwrap(&place(key, kind, version), &wrapped).await
-    };
-    match permit.operation() {
-        Operation::FetchSecret { .. } => Ok((material(KeyType::Secret).await?, None)),
-        Operation::OpenDataKey { edek, context } => {
-            Ok((Edek::from_bytes(edek)?.open(&material(KeyType::Aes256).await?, context)?, None))
-        }
+    let open = |version| broker.custody.open(&broker.store, version, permit.record().time);
+    let key = open(permit.uses().clone()).await?;
+    let kind = key.version.kind;
+    match permit.operation().clone() {
+        Operation::FetchSecret { .. } => Ok((Secret::joined(&[key.material.expose()]), None)),
+        Operation::OpenDataKey { edek, context } => Ok((key.open_dek(&edek, &context).await?, None)),
         Operation::NewDataKey { context, .. } => {
             let dek = Secret::random(crypto::KEY_LEN);
-            let edek = Edek::wrap(key, version, &material(KeyType::Aes256).await?, context, &dek);
+            let edek = key.wrap_dek(&dek, &context).await?;
             Ok((dek, Some(edek)))
         }
+        Operation::Rewrap { edek, context } => {
+            let dek = key.open_dek(&edek, &context).await?;
+            let edek = open(permit.yields()).await?.wrap_dek(&dek, &context).await?;
+            Ok((Secret::new(Vec::new()), Some(edek)))
+        }
+        Operation::Sign { message, prehashed, .. } => {
+            Ok((off_thread(move || key_pair::sign(kind, &key.material, &message, prehashed)).await??, None))
+        }
+        Operation::Decrypt { ciphertext, label, .. } => Ok((
+            off_thread(move || key_pair::decrypt(kind, &key.material, &ciphertext, &label)).await??,
+            None,
+        )),
         _ => Err(Code::Malformed.because("the operation is unknown")),
     }
-}
-
-/// The root key. The rest of the broker can put material under it; only this file can take any out.
-pub(crate) struct Custody {
-    root: RootKey,
-}
-
-impl Custody {
-    pub(crate) fn new(root: RootKey) -> Self {
-        Self { root }
-    }
-
-    /// Wraps the material of a key's newest version.
-    pub(crate) async fn wrap(&self, key: &KeyInfo, material: &Secret) -> Result<Wrapped> {
-        self.root.wrap(&place(&key.name, key.kind, key.version), material).await
-    }
-}
-
-/// The type is bound too, so that relabelling a wrapping key as a secret does not get it released.
-fn place(key: &Name, kind: KeyType, version: u32) -> Vec<u8> {
-    cbor::encode(&("keyvouch/v1/key-version", key, kind, version))
 }

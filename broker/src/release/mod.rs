@@ -7,12 +7,16 @@
 //! | `bind` | `BoundKey` | `protocol/src/bind.rs` |
 //! | `authorize` | `Grant` | `policy/src/authorize.rs` |
 //! | `release` | the sealed keys | `deliver.rs` |
+//!
+//! `custody.rs` holds the root keys, and unwraps a key version for `release` alone.
 
+mod custody;
 mod decide;
 mod deliver;
 
-pub(crate) use decide::Policies;
-pub(crate) use deliver::{Custody, release};
+pub(crate) use custody::Custody;
+pub(crate) use decide::{Policies, add_versions};
+pub(crate) use deliver::release;
 use keyvouch_protocol::{
     Class, Result, Timestamp,
     audit::Record,
@@ -33,12 +37,12 @@ pub(crate) async fn request(
     now: Timestamp,
 ) -> Result<ReleaseReply> {
     let received = ReceivedRequest::parse(body)?;
-    let session = broker.keys.session.open(&received.request.session_id, now)?;
+    let session = broker.keys.open_session(&received.request.session_id, now)?;
     let (spend, info) = (Batch::default().spend_session(&session), exchange.hpke_info(&session.get().id));
 
     let (result, renewal, known) = match &received.request.attestation {
         Attestation::Result(result) => {
-            (SignedResult::verify(result, &[broker.keys.result.public()])?, Batch::default(), None)
+            (SignedResult::verify(result, &broker.keys.result_keys())?, Batch::default(), None)
         }
         Attestation::Evidence(evidence) => {
             let passed = verifier::check_renewal(broker, evidence, &spend, now).await?;

@@ -118,7 +118,7 @@ impl Step<'_> {
         let id = gates::appraise_phase3(&factors, &validator, &message.evidence, self.now)?.to_string();
 
         let signed = result(broker, &id, self.id.to_string(), Outcome::Bootstrapped, self.now)
-            .sign(&broker.keys.result);
+            .sign(&broker.keys.signing(self.now).result);
         let identity = self.identity(enrolment, &id, &factors, signed.claims().expires);
         let mut record = self.record(enrolment, &format!("identity:{id}"));
         record.references.clone_from(&identity.info.references);
@@ -217,6 +217,6 @@ impl Step<'_> {
 
     fn failure_result(&self, code: Code) -> Bytes {
         let failure = result(self.broker, "", self.id.to_string(), Outcome::Failed(code), self.now);
-        failure.sign(&self.broker.keys.result).bytes().clone()
+        failure.sign(&self.broker.keys.signing(self.now).result).bytes().clone()
     }
 }

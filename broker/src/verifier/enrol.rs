@@ -23,7 +23,7 @@ pub(crate) async fn enrol(
 ) -> Result<EnrolReply> {
     let request: EnrolRequest = cbor::decode(body)?;
     let (namespace, evidence) = (&request.namespace, &request.evidence);
-    let session = broker.keys.session.open(&request.session_id, now)?;
+    let session = broker.keys.open_session(&request.session_id, now)?;
     let key = hpke::PublicKey::from_cose(&request.key)?;
     let credential_id = request.credential.as_ref().map(|proof| proof.id);
     let challenge = enrol::challenge(&broker.pin, namespace, session.get(), &request.key, credential_id);

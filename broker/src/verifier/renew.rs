@@ -46,7 +46,7 @@ pub(crate) async fn renew(broker: &Broker, body: &[u8], now: Timestamp) -> Resul
     broker.store.commit(batch.record(record)).await?;
     let result = match (request.format, &result.claims().outcome) {
         (Format::Ear, Outcome::Renewed(renewed)) => {
-            ear::sign(result.claims(), renewed, &broker.keys.result).into_bytes().into()
+            ear::sign(result.claims(), renewed, &broker.keys.signing(now).result).into_bytes().into()
         }
         _ => result.bytes().clone(),
     };
@@ -119,12 +119,12 @@ pub(crate) async fn check_renewal(
     identity.info.references = appraisal.references.iter().map(|matched| matched.name.clone()).collect();
     identity.info.expires = identity.info.expires.max(result.expires);
     let batch = accept_once.renew_identity(&identity, &terms.cnf);
-    Ok(Passed { result: result.sign(&broker.keys.result), batch, identity, references })
+    Ok(Passed { result: result.sign(&broker.keys.signing(now).result), batch, identity, references })
 }
 
 /// Gate 1: the Renewal Factor is a current, successful result of ours.
 fn credential_is_valid(broker: &Broker, renewal: &Renewal, now: Timestamp) -> Result<SignedResult> {
-    SignedResult::verify(&renewal.terms.renewal_factor, &[broker.keys.result.public()])
+    SignedResult::verify(&renewal.terms.renewal_factor, &broker.keys.result_keys())
         .and_then(|factor| factor.claims().check_current(now).map(|()| factor))
         .map_err(|error| error.as_code(Code::CredentialInvalid).about("the Renewal Factor"))
 }

@@ -1,6 +1,7 @@
 //! The administrative API.
 
 mod access;
+mod lifecycle;
 
 use std::time::Duration;
 
@@ -30,8 +31,8 @@ use crate::{
 };
 
 const TIMEOUT: Duration = Duration::from_secs(30);
-/// Verifying reads the whole log.
-const VERIFY_TIMEOUT: Duration = Duration::from_secs(3600);
+/// For what reads the whole log, or asks a root key many times.
+const LONG_TIMEOUT: Duration = Duration::from_secs(3600);
 
 /// An administrator's client. It retries nothing, because a change may have been made though its reply was lost.
 #[derive(Debug)]
@@ -143,7 +144,7 @@ impl Admin {
 
     /// Has the broker verify its audit log.
     pub async fn verify_audit(&self, request: &VerifyAudit) -> Result<AuditReport> {
-        self.send(self.with_body(Method::POST, "/audit-verifications", request).timeout(VERIFY_TIMEOUT)).await
+        self.send(self.with_body(Method::POST, "/audit-verifications", request).timeout(LONG_TIMEOUT)).await
     }
 
     fn request(&self, method: Method, path: &str) -> RequestBuilder {

@@ -6,6 +6,7 @@ mod options;
 mod release;
 mod released;
 mod state;
+mod watch;
 
 use std::time::{Duration, Instant};
 
@@ -70,9 +71,35 @@ impl Guest {
         Ok(self.one(Operation::OpenDataKey { edek: edek.into(), context: context.clone() }).await?.secret)
     }
 
+    /// A signature over `message` by the newest version of the key pair `name`.
+    pub async fn sign(&self, name: &str, message: &[u8]) -> Result<Released> {
+        self.one(Operation::Sign {
+            key: self.name(name)?,
+            version: None,
+            message: message.into(),
+            prehashed: false,
+        })
+        .await
+    }
+
+    /// The plaintext of what was encrypted, with no label, to a version of the key pair `name`.
+    pub async fn decrypt(&self, name: &str, version: u32, ciphertext: &[u8]) -> Result<Secret> {
+        let (key, version, ciphertext) = (self.name(name)?, Some(version), ciphertext.into());
+        Ok(self.one(Operation::Decrypt { key, version, ciphertext, label: Default::default() }).await?.secret)
+    }
+
+    /// Attests and asks for nothing, which keeps the identity from expiring.
+    pub async fn renew(&self) -> Result<()> {
+        self.persist(&[]).await.map(drop)
+    }
+
     /// Carries out up to 64 operations for the price of one hardware report. All succeed, or none.
     pub async fn request(&self, operations: &[Operation]) -> Result<Vec<Released>> {
         keyvouch_protocol::release::check_operations(operations)?;
+        self.persist(operations).await
+    }
+
+    async fn persist(&self, operations: &[Operation]) -> Result<Vec<Released>> {
         let mut patience = Patience::new(self.options.timeout);
         loop {
             // A lost reply is an outage like any other: the next attempt has a new session and a new key.
@@ -92,7 +119,8 @@ impl Guest {
         }
     }
 
-    async fn one(&self, operation: Operation) -> Result<Released> {
+    /// Carries out one operation.
+    pub async fn one(&self, operation: Operation) -> Result<Released> {
         self.request(&[operation])
             .await?
             .pop()

@@ -30,8 +30,8 @@ impl Guest {
         let recipient = binding.key_hash()?;
         let evidence = self.renewal_evidence(link, identity, &session, binding).await?;
         let attestation = match self.options.model {
-            Model::BackgroundCheck => Attestation::Evidence(evidence),
-            Model::Passport => {
+            Model::BackgroundCheck if !operations.is_empty() => Attestation::Evidence(evidence),
+            Model::BackgroundCheck | Model::Passport => {
                 let reply: ResultReply = link
                     .post(route::RENEW, &cbor::encode(&RenewRequest { evidence, format: Format::Cwt }))
                     .await?;
@@ -39,6 +39,9 @@ impl Guest {
                 Attestation::Result(reply.result)
             }
         };
+        if operations.is_empty() {
+            return Ok(Vec::new());
+        }
         let request = ReleaseRequest {
             session_id: session.id.clone(),
             attestation,

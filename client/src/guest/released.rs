@@ -4,9 +4,9 @@ use keyvouch_protocol::{Bytes, Code, Name, Result, Secret, ensure, hpke::Private
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Released {
-    /// The secret, or the DEK.
+    /// The secret, DEK, signature or plaintext. It is empty after a rewrap.
     pub secret: Secret,
-    /// The EDEK of a new data key.
+    /// The EDEK of a new or rewrapped data key.
     pub edek: Option<Bytes>,
     /// The key that was used.
     pub key: Name,
@@ -14,6 +14,7 @@ pub struct Released {
     pub version: u32,
     /// The audit record of this release.
     pub id: String,
+    pub(crate) revision: u32,
 }
 
 /// A data key in both its forms.
@@ -42,6 +43,7 @@ impl Released {
                 key: item.key,
                 version: item.version,
                 id: item.id,
+                revision: item.revision,
             })
             .collect())
     }

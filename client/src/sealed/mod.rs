@@ -5,6 +5,7 @@
 
 mod output;
 mod pipeline;
+mod rewrap;
 mod seal;
 mod unseal;
 
@@ -12,6 +13,7 @@ use std::{fs::File, io, os::fd::AsFd, path::Path};
 
 use keyvouch_host::cannot;
 use keyvouch_protocol::{Digest, Result};
+pub use rewrap::Rewrapping;
 pub use seal::Sealing;
 pub use unseal::{Expect, Unsealing};
 

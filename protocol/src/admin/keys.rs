@@ -5,7 +5,9 @@ use std::{collections::BTreeSet, fmt, str::FromStr};
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
-use crate::{Code, Error, Name, Result, Timestamp, appraisal::Matched, error::serde_as_text};
+use crate::{
+    Bytes, Code, Error, Name, Result, Timestamp, appraisal::Matched, error::serde_as_text, release::Operation,
+};
 
 /// What a key is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -16,10 +18,52 @@ pub enum KeyType {
     Aes256,
     /// A value that is released as it is.
     Secret,
+    /// Signs with Ed25519.
+    Ed25519,
+    /// Signs with ECDSA on P-256 and SHA-256.
+    EcdsaP256,
+    /// Signs with ECDSA on P-384 and SHA-384.
+    EcdsaP384,
+    /// Signs with RSA-PSS, SHA-256 and a 32-byte salt. The modulus has this many bits.
+    RsaPss(u16),
+    /// Decrypts RSA-OAEP with SHA-256. The modulus has this many bits.
+    RsaOaep(u16),
+    /// Decrypts HPKE with X25519, HKDF-SHA-256 and ChaCha20-Poly1305.
+    HpkeX25519,
+    /// Decrypts HPKE with P-384, HKDF-SHA-384 and AES-256-GCM.
+    HpkeP384,
 }
 
 impl KeyType {
-    const NAMES: &[(Self, &str)] = &[(Self::Aes256, "aes256"), (Self::Secret, "secret")];
+    const NAMES: &[(Self, &str)] = &[
+        (Self::Aes256, "aes256"),
+        (Self::Secret, "secret"),
+        (Self::Ed25519, "ed25519"),
+        (Self::EcdsaP256, "ecdsa-p256"),
+        (Self::EcdsaP384, "ecdsa-p384"),
+        (Self::RsaPss(2048), "rsa-pss-2048"),
+        (Self::RsaPss(3072), "rsa-pss-3072"),
+        (Self::RsaPss(4096), "rsa-pss-4096"),
+        (Self::RsaOaep(2048), "rsa-oaep-2048"),
+        (Self::RsaOaep(3072), "rsa-oaep-3072"),
+        (Self::RsaOaep(4096), "rsa-oaep-4096"),
+        (Self::HpkeX25519, "hpke-x25519"),
+        (Self::HpkeP384, "hpke-p384"),
+    ];
+
+    /// Whether a key of this type can do `operation`. No key serves two purposes.
+    pub fn serves(self, operation: &Operation) -> bool {
+        match operation {
+            Operation::NewDataKey { .. } | Operation::OpenDataKey { .. } | Operation::Rewrap { .. } => {
+                self == Self::Aes256
+            }
+            Operation::FetchSecret { .. } => self == Self::Secret,
+            Operation::Sign { .. } => {
+                matches!(self, Self::Ed25519 | Self::EcdsaP256 | Self::EcdsaP384 | Self::RsaPss(_))
+            }
+            Operation::Decrypt { .. } => matches!(self, Self::RsaOaep(_) | Self::HpkeX25519 | Self::HpkeP384),
+        }
+    }
 }
 
 impl FromStr for KeyType {
@@ -36,7 +80,7 @@ impl FromStr for KeyType {
 
 impl fmt::Display for KeyType {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(Self::NAMES.iter().find(|(kind, _)| kind == self).ok_or(fmt::Error)?.1)
+        f.pad(Self::NAMES.iter().find(|(kind, _)| kind == self).map_or("unknown", |(_, name)| name))
     }
 }
 
@@ -135,4 +179,78 @@ pub struct KeyInfo {
     pub revision: u32,
     /// When it was created.
     pub created: Timestamp,
+    /// The Vault or HSM that holds it, if the broker does not.
+    #[builder(default)]
+    pub held_in: Option<String>,
+    /// Seconds between automatic rotations.
+    #[builder(default)]
+    pub rotate_every: Option<u64>,
+    /// When the next of those is due.
+    #[builder(default)]
+    pub rotate_at: Option<Timestamp>,
+    /// When all its versions are, or were, due to be destroyed.
+    #[builder(default)]
+    pub destroy_at: Option<Timestamp>,
+    /// How many times its policy has been set or removed.
+    #[builder(default)]
+    pub policy_version: u32,
+}
+
+/// One version of a key, without its material.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder)]
+#[non_exhaustive]
+pub struct VersionInfo {
+    /// Its number, from 1.
+    pub version: u32,
+    /// Whether it can be used while its key is enabled.
+    #[builder(default = true)]
+    pub enabled: bool,
+    /// When it was made.
+    pub created: Timestamp,
+    /// When it is, or was, due to be destroyed.
+    #[builder(default)]
+    pub destroy_at: Option<Timestamp>,
+    /// Whether its material is gone.
+    #[builder(default)]
+    pub destroyed: bool,
+    /// The public half of a key pair, as a DER SubjectPublicKeyInfo.
+    #[builder(default)]
+    pub public: Option<Bytes>,
+}
+
+impl VersionInfo {
+    /// `enabled`, `disabled`, `awaiting destruction` or `destroyed`.
+    pub fn state(&self) -> &'static str {
+        match self {
+            Self { destroyed: true, .. } => "destroyed",
+            Self { destroy_at: Some(_), .. } => "awaiting destruction",
+            Self { enabled: false, .. } => "disabled",
+            _ => "enabled",
+        }
+    }
+}
+
+/// All that a version's stored material is bound to.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyVersion {
+    /// The key.
+    pub key: Name,
+    /// Its type, so that relabelling a wrapping key as a secret does not get it released.
+    pub kind: KeyType,
+    /// The version.
+    pub version: u32,
+    /// Where it is held, so that the name of a key in an HSM cannot be made to serve as a key.
+    pub held_in: Option<String>,
+}
+
+impl KeyVersion {
+    /// One version of `key`.
+    pub fn of(key: &KeyInfo, version: u32) -> Self {
+        Self { key: key.name.clone(), kind: key.kind, version, held_in: key.held_in.clone() }
+    }
+
+    /// The associated data that the root key wraps it with.
+    pub fn place(&self) -> Vec<u8> {
+        crate::cbor::encode(&("keyvouch/v1/key-version", &self.key, self.kind, self.version, &self.held_in))
+    }
 }

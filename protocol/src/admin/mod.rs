@@ -2,11 +2,16 @@
 
 mod access;
 mod keys;
+mod lifecycle;
 mod requests;
 mod views;
 
 pub use access::{Approval, Assignment, IssuedToken, NamespaceSettings, NewToken, Role, TokenInfo};
-pub use keys::{Accept, KeyInfo, KeyType, Rules};
+pub use keys::{Accept, KeyInfo, KeyType, KeyVersion, Rules, VersionInfo};
+pub use lifecycle::{
+    ChainQuery, KeyHolder, MigrateRoot, PolicyTest, PolicyVersion, Replay, Reversal, RewrapRequest,
+    Rewrapped, RootStatus, RotateWorkingKeys, VersionQuery,
+};
 pub use requests::{
     AuditQuery, CreateKey, ListQuery, NewCredential, NewReference, PutSecret, ReferenceSource,
     SealingKeyRequest, UpdateKey, VerifyAudit,

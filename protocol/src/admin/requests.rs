@@ -7,8 +7,8 @@ use crate::{
     Bytes, Digest, Name, Namespace, Timestamp, audit::Outcome, challenge::Evidence, reference::Expectation,
 };
 
-/// Creates a key with fresh material.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+/// Creates a key.
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CreateKey {
@@ -25,12 +25,30 @@ pub struct CreateKey {
     /// A Rego policy.
     #[serde(default)]
     pub policy: Option<String>,
+    /// A file's bytes in base64, to import as version 1 in place of fresh material.
+    #[serde(default)]
+    pub material: Option<SecretText>,
+    /// A Vault or HSM from the broker's roots file, to make and hold the key.
+    #[serde(default)]
+    pub held_in: Option<String>,
+    /// Seconds between automatic rotations.
+    #[serde(default)]
+    pub rotate_every: Option<u64>,
 }
 
 impl CreateKey {
     /// A wrapping key that these references may use.
     pub fn new(name: Name, allow: Vec<String>) -> Self {
-        Self { name, kind: KeyType::default(), allow, accept: Vec::new(), policy: None }
+        Self {
+            name,
+            kind: KeyType::default(),
+            allow,
+            accept: Vec::new(),
+            policy: None,
+            material: None,
+            held_in: None,
+            rotate_every: None,
+        }
     }
 }
 
@@ -81,6 +99,14 @@ pub struct UpdateKey {
     pub enabled: Option<bool>,
     /// Adds a version with fresh material.
     pub rotate: bool,
+    /// Seconds between automatic rotations; 0 ends them.
+    pub rotate_every: Option<u64>,
+    /// Disables the key now, and destroys it after this many seconds.
+    pub destroy_after: Option<u64>,
+    /// Calls off a destruction. The key stays disabled.
+    pub cancel_destroy: bool,
+    /// Confines `enabled`, `destroy_after` and `cancel_destroy` to this version.
+    pub version: Option<u32>,
 }
 
 /// Asks for a fresh DEK to seal a file with.
@@ -189,6 +215,10 @@ pub struct AuditQuery {
     pub outcome: Option<Outcome>,
     /// Only from this time on.
     pub since: Option<Timestamp>,
+    /// Only before this time.
+    pub until: Option<Timestamp>,
+    /// Only this actor.
+    pub actor: Option<String>,
     /// The `next` of the page before.
     pub after: Option<String>,
 }

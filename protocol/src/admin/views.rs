@@ -87,8 +87,11 @@ pub struct IdentityInfo {
 pub struct ChainReport {
     /// The replica that wrote it.
     pub chain: String,
-    /// How many records it has.
+    /// How many records it has had.
     pub records: u64,
+    /// How many of the oldest the broker has deleted, as its retention setting demands.
+    #[serde(default)]
+    pub pruned: u64,
     /// Its signed head. Keep it elsewhere, and a later verification can detect a rollback.
     pub checkpoint: Bytes,
 }

@@ -36,14 +36,16 @@ impl Appender {
             let text = json::encode(record);
             head.append(&text);
             let insert = sql!(
-                "INSERT INTO audit_records (chain, seq, id, time, namespace, key, outcome, record, hash)
-                 VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9)",
+                "INSERT INTO audit_records (position, chain, seq, id, time, namespace, key, version, actor, outcome, record, hash)
+                 VALUES ((SELECT COALESCE(MAX(position), 0) + 1 FROM audit_records), $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
                 &*head.chain,
                 head.seq,
                 &*record.id,
                 record.time,
                 record.namespace.as_ref(),
                 record.key.as_ref(),
+                record.version,
+                &*record.actor,
                 record.outcome.to_string(),
                 text,
                 &head.hash.0[..],
@@ -52,10 +54,11 @@ impl Appender {
         }
         let checkpoint = head.sign(&self.deployment);
         let update = sql!(
-            "INSERT INTO audit_chains (chain, checkpoint) VALUES ($1, $2)
+            "INSERT INTO audit_chains (chain, checkpoint, pruned) VALUES ($1, $2, $3)
              ON CONFLICT (chain) DO UPDATE SET checkpoint = excluded.checkpoint",
             &*head.chain,
             &*checkpoint,
+            &[][..],
         );
         update.run(connection).await?;
         Ok(Some((head, checkpoint)))

@@ -1,18 +1,19 @@
 //! The audit log: one hash chain for each replica, whose head is signed in every commit.
 
 mod append;
+mod prune;
 mod verify;
 
 pub(crate) use append::Appender;
 use keyvouch_protocol::{
-    Code, Result,
-    admin::{AuditQuery, Page},
-    audit::Record,
+    Name, Result, Timestamp,
+    admin::{AuditQuery, ChainQuery, KeyHolder, Page},
+    audit::{Record, export::Heading},
 };
 
 use crate::{
     Store,
-    sql::{PAGE, page, sql},
+    sql::{PAGE, Row, number_cursor, page, sql},
 };
 
 impl Store {
@@ -25,22 +26,71 @@ impl Store {
 
     /// A page of records, oldest first.
     pub async fn audit_records(&self, query: &AuditQuery) -> Result<Page<Record>> {
-        let after = query.after.as_deref().map_or(Ok(0), str::parse::<i64>);
+        // Two texts, because neither database uses an index for a condition that may be switched off.
+        macro_rules! select {
+            ($key:literal) => {
+                concat!(
+                    "SELECT position, record FROM audit_records WHERE position > $1 AND ", $key,
+                    " AND ($2 IS NULL OR namespace = $2) AND ($4 IS NULL OR outcome = $4) AND ($5 IS NULL OR actor = $5)
+                      AND time >= $6 AND time < $7 ORDER BY position LIMIT $8"
+                )
+            };
+        }
         let rows = sql!(
-            "SELECT position, record FROM audit_records
-             WHERE position > $1 AND ($2 IS NULL OR namespace = $2) AND ($3 IS NULL OR key = $3)
-               AND ($4 IS NULL OR outcome = $4) AND time >= $5
-             ORDER BY position LIMIT $6",
-            after.map_err(|_| Code::BadInput.because("`after` is not the `next` of a page"))?,
+            if query.key.is_some() { select!("key = $3") } else { select!("$3 IS NULL") },
+            number_cursor(query.after.as_deref())?,
             query.namespace.as_ref(),
             query.key.as_ref(),
             query.outcome.map(|outcome| outcome.to_string()),
+            query.actor.as_deref(),
             query.since.unwrap_or_default(),
+            query.until.unwrap_or(Timestamp(u64::MAX)),
             PAGE,
         );
         let rows =
             rows.all(&self.database, |row| Ok((row.get::<i64>("position")?, row.json("record")?))).await?;
         let Page { items, next } = page(rows, |(position, _)| position.to_string());
         Ok(Page { items: items.into_iter().map(|(_, record)| record).collect(), next })
+    }
+
+    /// A page of those who were given something under a key, by version.
+    pub async fn holders(&self, key: &Name, after: Option<&str>) -> Result<Page<KeyHolder>> {
+        let (version, actor) = after.map(|after| after.split_once('/').unwrap_or((after, ""))).unzip();
+        let rows = sql!(
+            "SELECT version, actor, COUNT(*) AS releases, MIN(time) AS earliest, MAX(time) AS latest FROM audit_records
+             WHERE key = $1 AND outcome = 'released' AND (version, actor) > ($2, $3)
+             GROUP BY version, actor ORDER BY version, actor LIMIT $4",
+            key,
+            number_cursor(version)?,
+            actor.unwrap_or_default(),
+            PAGE,
+        );
+        let read = |row: &Row| {
+            Ok(KeyHolder::builder()
+                .version(row.number("version")?)
+                .actor(row.get("actor")?)
+                .releases(row.number("releases")?)
+                .first(row.time("earliest")?)
+                .last(row.time("latest")?)
+                .build())
+        };
+        Ok(page(rows.all(&self.database, read).await?, |last| format!("{}/{}", last.version, last.actor)))
+    }
+
+    /// The first line of an export of the log as it is now.
+    pub async fn export_heading(&self, now: Timestamp) -> Result<Heading> {
+        Ok(Heading::sign(&self.deployment, now, &self.spans(&self.deployment.public().id()).await?))
+    }
+
+    /// The stored texts of some records of one chain, in order.
+    pub async fn export_records(&self, query: &ChainQuery) -> Result<Vec<String>> {
+        let rows = sql!(
+            "SELECT record FROM audit_records WHERE chain = $1 AND seq > $2 AND seq <= $3 ORDER BY seq LIMIT $4",
+            &*query.chain,
+            query.after,
+            query.until,
+            PAGE
+        );
+        rows.all(&self.database, |row| row.get("record")).await
     }
 }

@@ -5,7 +5,11 @@ use actix_web::{
     http::{Method, header},
     web::{self, Data, Payload, Query, ReqData},
 };
-use keyvouch_protocol::{Code, Digest, Name, Namespace, Result, admin::Assignment, cbor, ensure, json};
+use keyvouch_protocol::{
+    Code, Digest, Name, Namespace, Result,
+    admin::{Assignment, ListQuery},
+    cbor, ensure, json,
+};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
@@ -108,6 +112,11 @@ impl Call {
 
     pub(super) fn query<T: DeserializeOwned>(&self) -> Result<T> {
         Query::from_query(&self.query).map(Query::into_inner).map_err(malformed)
+    }
+
+    /// The cursor of a listing whose subject is in the path.
+    pub(super) fn after(&self) -> Result<Option<String>> {
+        Ok(self.query::<ListQuery>()?.after)
     }
 
     /// `{id}` in the path.

@@ -1,8 +1,10 @@
 //! Audit records, the hash chain that links them, and the checkpoints that sign it.
 
+pub mod export;
+
 use std::fmt;
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
     Bytes, Code, Digest, Error, Name, Namespace, Result, Timestamp,
@@ -15,6 +17,7 @@ use crate::{
 };
 
 const CHECKPOINT_CONTEXT: &[u8] = b"keyvouch/v1/checkpoint";
+const PRUNED_CONTEXT: &[u8] = b"keyvouch/v1/pruned";
 
 /// How a recorded event ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -202,16 +205,50 @@ impl Head {
 
     /// Signs this head as a checkpoint. The deployment key signs, so the pin alone can check it.
     pub fn sign(&self, deployment: &SigningKey) -> Bytes {
-        cose::sign(deployment, &deployment.public().0, CHECKPOINT_CONTEXT, cbor::encode(self)).into()
+        sign(deployment, CHECKPOINT_CONTEXT, self)
     }
 
     /// The head in a checkpoint that was signed under `pin`.
     pub fn verify(checkpoint: &[u8], pin: &Digest) -> Result<Self> {
-        let envelope =
-            Envelope::parse(checkpoint).map_err(|_| Code::AuditBroken.because("a checkpoint is damaged"))?;
-        let key = envelope.kid().try_into().map(VerifyingKey);
-        let signed = key.is_ok_and(|key| key.id() == *pin && envelope.signed_by(&key, CHECKPOINT_CONTEXT));
-        ensure!(signed, AuditBroken, "a checkpoint is not signed by this deployment");
-        cbor::decode(envelope.unverified_payload())
+        verify(checkpoint, pin, CHECKPOINT_CONTEXT)
     }
+
+    /// Signs that the broker itself deleted the records up to here. A checkpoint cannot pass for this.
+    pub fn sign_pruned(&self, deployment: &SigningKey) -> Bytes {
+        sign(deployment, PRUNED_CONTEXT, self)
+    }
+
+    /// Where a chain starts, given what [`Head::sign_pruned`] made, or nothing.
+    pub fn after_pruning(chain: &str, pruned: &[u8], pin: &Digest) -> Result<Self> {
+        let start = if pruned.is_empty() { Self::start(chain) } else { verify(pruned, pin, PRUNED_CONTEXT)? };
+        ensure!(start.chain == chain, AuditBroken, "the start of chain {chain:?} is another chain's");
+        Ok(start)
+    }
+
+    /// Fails if one of the `known` heads is at this point of this chain, and has another hash.
+    pub fn agrees_with<'a>(&self, known: impl IntoIterator<Item = &'a Self>) -> Result<()> {
+        let differs =
+            |other: &Self| other.seq == self.seq && other.chain == self.chain && other.hash != self.hash;
+        ensure!(
+            !known.into_iter().any(differs),
+            AuditBroken,
+            "chain {:?} was rewritten at or before record {}",
+            self.chain,
+            self.seq
+        );
+        Ok(())
+    }
+}
+
+fn sign(deployment: &SigningKey, context: &[u8], statement: &impl Serialize) -> Bytes {
+    cose::sign(deployment, &deployment.public().0, context, cbor::encode(statement)).into()
+}
+
+fn verify<T: DeserializeOwned>(signed: &[u8], pin: &Digest, context: &[u8]) -> Result<T> {
+    let envelope =
+        Envelope::parse(signed).map_err(|_| Code::AuditBroken.because("a checkpoint is damaged"))?;
+    let key = envelope.kid().try_into().map(VerifyingKey);
+    let signed = key.is_ok_and(|key| key.id() == *pin && envelope.signed_by(&key, context));
+    ensure!(signed, AuditBroken, "a checkpoint is not signed by this deployment");
+    cbor::decode(envelope.unverified_payload())
 }
