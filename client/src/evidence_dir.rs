@@ -1,35 +1,45 @@
 //! Evidence as a directory of files.
 
-use std::{fs, path::Path};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
-use keyvouch_evidence::{encoding, platform};
+use keyvouch_evidence::{encoding, platform, snp, tdx, tpm};
 use keyvouch_host::{cannot, read};
 use keyvouch_protocol::{Code, Result, challenge::Evidence, ensure, limits};
 
-/// Reads a directory. Its platform follows from the files that it has; any others are ignored.
+/// What a guest's hardware may leave out, and its user can supply.
+const CERTIFICATES: [&str; 8] = [
+    snp::VCEK,
+    snp::VLEK,
+    snp::CHAIN,
+    snp::CRL,
+    tdx::COLLATERAL,
+    tpm::AK_CERT,
+    tpm::AK_INTERMEDIATE,
+    tpm::AK_CHAIN,
+];
+
+/// Reads a directory, and its devices from `device-0` on. A platform follows from the files; any others are ignored.
 pub fn load(dir: &Path) -> Result<Evidence> {
-    fs::read_dir(dir).map_err(cannot("read the directory", dir))?;
-    let platform = platform::of_directory(|file| dir.join(file).is_file()).ok_or_else(|| {
-        Code::BadInput
-            .because(format!("{} holds no Evidence; `keyvouch evidence collect` writes some", dir.display()))
-    })?;
-    read_files(dir, Evidence::new(platform.name), platform.files)
+    let mut evidence = load_one(dir)?;
+    evidence.devices =
+        device_dirs(dir).filter(|dir| dir.is_dir()).map(|dir| load_one(&dir)).collect::<Result<_>>()?;
+    Ok(evidence)
 }
 
 /// Writes Evidence, in place of any that the directory held.
 pub fn save(evidence: &Evidence, dir: &Path) -> Result<()> {
-    let files = platform::named(&evidence.platform)?.files;
-    ensure!(
-        evidence.parts.keys().all(|name| files.contains(&name.as_str())),
-        BadInput,
-        "the Evidence has an unknown part"
-    );
-    fs::create_dir_all(dir).map_err(cannot("create", dir))?;
-    for file in platform::ALL.iter().flat_map(|platform| platform.files) {
-        let path = dir.join(file);
-        match evidence.part(file) {
-            Some(bytes) => fs::write(&path, bytes).map_err(cannot("write", &path))?,
-            None if path.is_file() => fs::remove_file(&path).map_err(cannot("remove", &path))?,
+    evidence.check_limits()?;
+    save_one(evidence, dir)?;
+    for (index, dir) in device_dirs(dir).enumerate() {
+        match evidence.devices.get(index) {
+            Some(device) => save_one(device, &dir)?,
+            None if dir.is_dir() => {
+                clear(&dir)?;
+                fs::remove_dir(&dir).map_err(cannot("remove", &dir))?;
+            }
             None => {}
         }
     }
@@ -37,10 +47,49 @@ pub fn save(evidence: &Evidence, dir: &Path) -> Result<()> {
 }
 
 pub(crate) fn read_certificates(dir: &Path) -> Result<Evidence> {
-    use keyvouch_evidence::snp::{CHAIN, CRL, PLATFORM, VCEK, VLEK};
-    let found = read_files(dir, Evidence::new(PLATFORM.name), &[VCEK, VLEK, CHAIN, CRL])?;
-    ensure!(!found.parts.is_empty(), BadInput, "{} has no {VCEK}, {VLEK}, {CHAIN} or {CRL}", dir.display());
+    let found = read_files(dir, Evidence::new(""), &CERTIFICATES)?;
+    ensure!(!found.parts.is_empty(), BadInput, "{} has none of {}", dir.display(), CERTIFICATES.join(", "));
     Ok(found)
+}
+
+fn device_dirs(dir: &Path) -> impl Iterator<Item = PathBuf> {
+    (0..limits::DEVICES).map(|index| dir.join(format!("device-{index}")))
+}
+
+fn load_one(dir: &Path) -> Result<Evidence> {
+    fs::read_dir(dir).map_err(cannot("read the directory", dir))?;
+    // A file that cannot be read still marks its platform, and is reported below.
+    let peek = |file: &str| {
+        let path = dir.join(file);
+        path.is_file().then(|| read(&path, limits::BODY).map(encoding::binary).unwrap_or_default())
+    };
+    let platform = platform::of_directory(peek).ok_or_else(|| {
+        Code::BadInput
+            .because(format!("{} holds no Evidence; `keyvouch evidence collect` writes some", dir.display()))
+    })?;
+    read_files(dir, Evidence::new(platform.name), platform.files)
+}
+
+fn save_one(evidence: &Evidence, dir: &Path) -> Result<()> {
+    let files = platform::named(&evidence.platform)?.files;
+    ensure!(
+        evidence.parts.keys().all(|name| files.contains(&name.as_str())),
+        BadInput,
+        "the Evidence has an unknown part"
+    );
+    fs::create_dir_all(dir).map_err(cannot("create", dir))?;
+    clear(dir)?;
+    evidence.parts.iter().try_for_each(|(file, bytes)| {
+        let path = dir.join(file);
+        fs::write(&path, &bytes[..]).map_err(cannot("write", &path))
+    })
+}
+
+fn clear(dir: &Path) -> Result<()> {
+    let paths = platform::ALL.iter().flat_map(|platform| platform.files).map(|file| dir.join(file));
+    paths
+        .filter(|path| path.is_file())
+        .try_for_each(|path| fs::remove_file(&path).map_err(cannot("remove", &path)))
 }
 
 /// A certificate may be in either form, under either ending.

@@ -13,6 +13,20 @@ pub struct Claims {
 }
 
 impl Claims {
+    /// Claims whose details start as their measurements.
+    pub(crate) fn new(facts: Facts, report_data: &[u8]) -> Self {
+        let details =
+            facts.measurements.iter().map(|(name, value)| (name.clone(), value.as_str().into())).collect();
+        Self { facts, report_data: report_data.into(), instance: None, details, devices: Vec::new() }
+    }
+
+    /// Adds the members of a JSON object to the details.
+    pub(crate) fn add_details(&mut self, object: Value) {
+        if let Value::Object(members) = object {
+            self.details.extend(members);
+        }
+    }
+
     /// The claims that policy judges.
     pub fn facts(&self) -> &Facts {
         &self.facts

@@ -3,12 +3,18 @@
 //! Nothing here does I/O, and nothing here decides whether a genuine guest deserves a key.
 //! This crate is a part of Keyvouch, not an interface to it.
 
+pub mod azure;
 mod claims;
 pub mod encoding;
 pub mod endorsements;
+mod event_log;
+pub mod nitro;
+pub mod nvidia;
 pub mod platform;
+pub mod reader;
 pub mod sim;
 pub mod snp;
+pub mod tdx;
 pub mod tpm;
 mod verifier;
 mod x509;
@@ -20,9 +26,10 @@ pub use verifier::{Endorsements, Verifier};
 
 /// What the host passed in at launch, from Evidence that this guest's own hardware has just produced.
 pub fn own_launch_data(evidence: &Evidence) -> Result<Vec<u8>> {
-    match evidence.part(snp::REPORT).filter(|_| evidence.platform == snp::PLATFORM.name) {
-        Some(report) => snp::host_data(report),
-        None => Err(Code::BadInput.because(format!("{} has no field for init-data", evidence.platform))),
+    match evidence.platform.as_str() {
+        "snp" => Ok(snp::report(evidence)?.bytes(snp::report::at::HOST_DATA).into()),
+        "tdx" => Ok(tdx::Quote::parse(part(evidence, tdx::QUOTE)?)?.config_id().into()),
+        other => Err(Code::BadInput.because(format!("{other} has no field for init-data"))),
     }
 }
 

@@ -2,10 +2,18 @@
 
 use keyvouch_protocol::{Code, Result};
 
-use crate::snp;
+use crate::{azure, nitro, nvidia, snp, tdx, tpm};
 
-/// Every platform that can be verified.
-pub const ALL: &[&Platform] = &[&snp::PLATFORM];
+/// Every platform that can be verified. One whose files include another's comes before it.
+pub const ALL: &[&Platform] = &[
+    &azure::TDX,
+    &azure::SNP,
+    &snp::PLATFORM,
+    &tdx::PLATFORM,
+    &tpm::PLATFORM,
+    &nitro::PLATFORM,
+    &nvidia::PLATFORM,
+];
 
 /// One kind of Evidence.
 #[derive(Debug)]
@@ -27,7 +35,7 @@ pub struct Platform {
 }
 
 /// One claim that a reference can pin.
-#[derive(Debug)]
+#[derive(Clone, Copy, Debug)]
 pub struct Measurement {
     /// Its name.
     pub name: &'static str,
@@ -45,6 +53,18 @@ impl Measurement {
     pub(crate) const fn optional(name: &'static str, form: Form) -> Self {
         Self { name, form, identifies: false }
     }
+}
+
+/// `N` measurements, from several lists.
+pub(crate) const fn joined<const N: usize>(lists: &[&[Measurement]]) -> [Measurement; N] {
+    let (mut all, mut filled, mut list) = ([lists[0][0]; N], 0, 0);
+    while list < lists.len() {
+        all.split_at_mut(filled).1.split_at_mut(lists[list].len()).0.copy_from_slice(lists[list]);
+        filled += lists[list].len();
+        list += 1;
+    }
+    assert!(filled == N);
+    all
 }
 
 /// How a measurement's value is written.
@@ -69,9 +89,11 @@ pub fn named(name: &str) -> Result<&'static Platform> {
     })
 }
 
-/// The platform of an evidence directory, given a test of whether it has a file.
-pub fn of_directory(has: impl Fn(&str) -> bool) -> Option<&'static Platform> {
-    ALL.iter()
-        .copied()
-        .find(|platform| platform.marked_by.iter().all(|group| group.iter().any(|file| has(file))))
+/// The platform of an evidence directory, given what reads one of its files if it has it.
+pub fn of_directory(read: impl Fn(&str) -> Option<Vec<u8>>) -> Option<&'static Platform> {
+    if read(nvidia::REPORT).is_some_and(|report| nvidia::is_report(&report)) {
+        return Some(&nvidia::PLATFORM);
+    }
+    let has_one_of = |group: &&[&str]| group.iter().any(|file| read(file).is_some());
+    ALL.iter().copied().find(|platform| platform.marked_by.iter().all(has_one_of))
 }

@@ -4,10 +4,11 @@
 //! [`Verifier::check_endorsement`](crate::Verifier::check_endorsement) has passed it.
 
 pub(crate) mod amd;
+pub(crate) mod intel;
 
 use std::collections::BTreeMap;
 
-use keyvouch_protocol::{Code, Result, Timestamp, appraisal::Basis, ensure};
+use keyvouch_protocol::{Code, Result, Timestamp, appraisal::Basis, ensure, json};
 
 /// What sets a simulator's items apart from the vendor's own, in ids.
 const SIMULATED: &str = "sim-";
@@ -76,6 +77,7 @@ pub struct Wanted {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Item {
     Amd(amd::Item),
+    Intel(intel::Item),
 }
 
 impl Wanted {
@@ -84,6 +86,7 @@ impl Wanted {
         let prefix = if self.simulated() { SIMULATED } else { "" };
         match &self.item {
             Item::Amd(item) => format!("{prefix}amd/{}", item.id()),
+            Item::Intel(item) => format!("{prefix}intel/{}", item.id()),
         }
     }
 
@@ -93,6 +96,7 @@ impl Wanted {
             id.strip_prefix(SIMULATED).map_or((Basis::Hardware, id), |rest| (Basis::Simulated, rest));
         let wanted = match rest.split('/').collect::<Vec<_>>()[..] {
             ["amd", ref words @ ..] => amd::Item::parse(words).map(|item| item.wanted(basis)),
+            ["intel", ref words @ ..] => intel::Item::parse(words).map(|item| item.wanted(basis)),
             _ => None,
         };
         // One spelling for each item, so that none is stored twice.
@@ -105,6 +109,7 @@ impl Wanted {
     pub fn file(&self) -> &'static str {
         match &self.item {
             Item::Amd(item) => item.file(),
+            Item::Intel(item) => item.piece().file(),
         }
     }
 
@@ -122,6 +127,7 @@ impl Wanted {
     pub fn vendor(&self) -> Vendor {
         match &self.item {
             Item::Amd(_) => Vendor::Amd,
+            Item::Intel(item) => item.vendor(),
         }
     }
 
@@ -129,6 +135,7 @@ impl Wanted {
     pub fn requests(&self) -> Vec<String> {
         match &self.item {
             Item::Amd(item) => item.requests(),
+            Item::Intel(item) => vec![item.request()],
         }
     }
 
@@ -143,6 +150,9 @@ impl Wanted {
         );
         let file = match &self.item {
             Item::Amd(item) => item.assemble(responses),
+            Item::Intel(item) => {
+                item.members(&responses[0]).map(|members| json::encode(&members).into_bytes())
+            }
         };
         file.map_err(|error| error.as_code(Code::CollateralInvalid).about(id))
     }

@@ -2,18 +2,41 @@
 //!
 //! What they produce goes through the production verifiers, which trust it only when given its root.
 
-mod der;
+pub(crate) mod ecdsa;
+pub(crate) mod issuer;
+pub mod nvidia;
 pub mod snp;
+pub mod tdx;
 
-use keyvouch_protocol::Secret;
+use keyvouch_protocol::{Result, Secret, cbor, ensure};
+use serde::{Serialize, de::DeserializeOwned};
 
 /// The file in a simulator directory that a verifier is given, to trust its simulators.
 pub const ROOTS: &str = "root.pem";
+const FORMAT_VERSION: u8 = 1;
+const INFALLIBLE: &str = "the simulator's own keys always work";
 
 /// The files of a new simulator directory. [`ROOTS`] comes last, so that it marks a whole one.
 pub fn generate() -> Vec<(&'static str, Secret)> {
-    let snp = snp::Simulator::generate();
-    vec![(snp::FILE, snp.save()), (ROOTS, Secret::new(snp.root()))]
+    let (snp, tdx, nvidia) =
+        (snp::Simulator::generate(), tdx::Simulator::generate(), nvidia::Simulator::generate());
+    let roots = [snp.root(), tdx.root(), nvidia.root()].concat();
+    vec![
+        (snp::FILE, snp.save()),
+        (tdx::FILE, tdx.save()),
+        (nvidia::FILE, nvidia.save()),
+        (ROOTS, Secret::new(roots)),
+    ]
+}
+
+fn save(simulator: &impl Serialize) -> Secret {
+    Secret::new(cbor::encode(&(FORMAT_VERSION, simulator)))
+}
+
+fn load<T: DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let (version, _): (u8, cbor::Value) = cbor::decode(bytes)?;
+    ensure!(version == FORMAT_VERSION, UnsupportedVersion, "the simulator has format version {version}");
+    cbor::decode(bytes).map(|(_, simulator): (u8, T)| simulator)
 }
 
 /// How a simulated guest was launched.

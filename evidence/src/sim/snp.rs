@@ -10,14 +10,14 @@ use aws_lc_rs::{
 use keyvouch_protocol::{Bytes, Code, Digest, Result, Secret, Timestamp, cbor, challenge::Evidence, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Launch, der};
+use super::{INFALLIBLE, Launch, issuer};
 use crate::{
     endorsements::{Response, amd::Item},
     snp::{
         self, oid,
         report::{self, Product, SigningKey, at},
     },
-    x509,
+    x509::{self, der},
 };
 
 /// The file in a simulator directory that holds this simulator.
@@ -33,7 +33,6 @@ const RETIRED_SERIAL: u32 = 3;
 pub(crate) const CHIP_MARK: &[u8] = b"Keyvouch simulator";
 /// SMT allowed, and the reserved bit that must be one.
 const POLICY: u64 = 0x30000;
-const INFALLIBLE: &str = "the simulator's own keys always work";
 
 /// The simulated vendor and its one chip.
 pub struct Simulator {
@@ -60,8 +59,10 @@ impl Simulator {
         let chip = EcdsaKeyPair::generate(&ECDSA_P384_SHA384_FIXED_SIGNING).expect(INFALLIBLE);
         let certify = |serial, name, key: &rsa::KeyPair| {
             let info = key.public_key().as_der().expect(INFALLIBLE);
-            issue(ARK_NAME, &ark, |issuer| issuer.certify(serial, name, info.as_ref(), &[der::authority()]))
-                .into()
+            issue(ARK_NAME, &ark, |issuer| {
+                issuer.certify(serial, name, info.as_ref(), &[issuer::authority()])
+            })
+            .into()
         };
         let export =
             |key: &rsa::KeyPair| AsDer::<Pkcs8V1Der<'_>>::as_der(key).expect(INFALLIBLE).as_ref().into();
@@ -115,7 +116,7 @@ impl Simulator {
             (true, true) => self.under_retired_ask(evidence, behind),
             (true, false) => self
                 .under_retired_ask(evidence, behind)
-                .with(snp::CRL, self.revocation_list(false, der::VALIDITY)),
+                .with(snp::CRL, self.revocation_list(false, issuer::VALIDITY)),
         }
     }
 
@@ -149,7 +150,7 @@ impl Simulator {
     fn under_retired_ask(&self, evidence: Evidence, updates_behind: u8) -> Evidence {
         let info = self.ask.public_key().as_der().expect(INFALLIBLE);
         let ask = issue(ARK_NAME, &self.ark, |issuer| {
-            issuer.certify(RETIRED_SERIAL, RETIRED_NAME, info.as_ref(), &[der::authority()])
+            issuer.certify(RETIRED_SERIAL, RETIRED_NAME, info.as_ref(), &[issuer::authority()])
         });
         let vcek = self.certificate_from(RETIRED_NAME, tcb(updates_behind), Some(&self.chip_id()));
         evidence.with(snp::VCEK, vcek).with(snp::CHAIN, self.chain(&ask))
@@ -200,14 +201,14 @@ impl Simulator {
 
     fn certificate_from(&self, ask: &str, tcb: [u8; 8], hardware_id: Option<&[u8]>) -> Vec<u8> {
         let mut extensions =
-            vec![der::extension(&oid::PRODUCT_NAME, &der::tagged(0x16, &[PRODUCT.name().as_bytes()]))];
+            vec![issuer::extension(&oid::PRODUCT_NAME, &der::tagged(0x16, &[PRODUCT.name().as_bytes()]))];
         extensions.extend(PRODUCT.tcb_layout().iter().map(|(_, byte, arc)| {
-            der::extension(
+            issuer::extension(
                 &oid::TCB.push_arc(*arc).expect("the identifier is short"),
                 &der::encode(&tcb[*byte]),
             )
         }));
-        extensions.extend(hardware_id.map(|id| der::extension(&oid::HARDWARE_ID, id)));
+        extensions.extend(hardware_id.map(|id| issuer::extension(&oid::HARDWARE_ID, id)));
         let info = self.chip.public_key().as_der().expect(INFALLIBLE);
         issue(ask, &self.ask, |issuer| issuer.certify(0, "SEV-VCEK", info.as_ref(), &extensions))
     }
@@ -223,7 +224,7 @@ pub(crate) fn tcb(updates_behind: u8) -> [u8; 8] {
 }
 
 /// Runs `write` with an issuer that signs as AMD does: RSA-PSS, SHA-384, a salt of 48 bytes.
-fn issue(name: &str, key: &rsa::KeyPair, write: impl FnOnce(&der::Issuer<'_>) -> Vec<u8>) -> Vec<u8> {
+fn issue(name: &str, key: &rsa::KeyPair, write: impl FnOnce(&issuer::Issuer<'_>) -> Vec<u8>) -> Vec<u8> {
     let sha384 = der::sequence(&[&der::oid("2.16.840.1.101.3.4.2.2"), &[5, 0]]);
     let parameters = der::sequence(&[
         &der::tagged(0xa0, &[&sha384]),
@@ -235,7 +236,7 @@ fn issue(name: &str, key: &rsa::KeyPair, write: impl FnOnce(&der::Issuer<'_>) ->
         key.sign(&RSA_PSS_SHA384, &SystemRandom::new(), document, &mut signature).expect(INFALLIBLE);
         signature
     };
-    write(&der::Issuer {
+    write(&issuer::Issuer {
         name,
         algorithm: der::sequence(&[&der::oid("1.2.840.113549.1.1.10"), &parameters]),
         sign: &sign,

@@ -17,9 +17,6 @@ use crate::{
     x509::{self, Certificate, Crl},
 };
 
-/// Verified chains that are remembered: one for each chip and TCB in use.
-const CACHED_CHAINS: usize = 8192;
-
 /// AMD's certificate extensions.
 pub(crate) mod oid {
     use x509_cert::der::asn1::ObjectIdentifier;
@@ -85,7 +82,7 @@ impl Roots {
                 .map(|(ark, product)| Root { ark: parse(ark), product, basis: Basis::Hardware })
                 .into(),
             asks: [milan::ASK, genoa::ASK, turin::ASK].map(parse).into(),
-            verified: Cache::new(CACHED_CHAINS),
+            verified: Cache::new(x509::CACHED_CHAINS),
         }
     }
 

@@ -129,10 +129,6 @@ pub(crate) fn verify(
     })
 }
 
-pub(crate) fn host_data(report: &[u8]) -> Result<Vec<u8>> {
-    Ok(Report::parse(report)?.bytes(at::HOST_DATA).to_vec())
-}
-
 fn details(report: &Report<'_>, signer: &chain::Signer, facts: &Facts) -> Map<String, Value> {
     let mut details: Map<_, _> =
         facts.measurements.iter().map(|(name, value)| (name.clone(), json!(value))).collect();

@@ -8,6 +8,8 @@ use std::{collections::BTreeMap, ops::Range};
 
 use keyvouch_protocol::{Code, Result, ensure};
 
+use crate::reader::all_zero;
+
 pub(crate) const LEN: usize = 0x4A0;
 pub(crate) const POLICY_DEBUG: u64 = 1 << 19;
 pub(crate) const POLICY_MIGRATE_MA: u64 = 1 << 18;
@@ -195,8 +197,4 @@ impl<'a> Report<'a> {
         let padded = [r_rest, s_rest, self.bytes(at::SIGNATURE_RESERVED)].into_iter().all(all_zero);
         padded.then(|| r.iter().rev().chain(s.iter().rev()).copied().collect())
     }
-}
-
-fn all_zero(bytes: &[u8]) -> bool {
-    bytes.iter().all(|byte| *byte == 0)
 }

@@ -1,42 +1,28 @@
-//! Just enough DER writing to shape certificates and revocation lists as the vendors do.
+//! Certificates and revocation lists, shaped as the vendors shape them.
 
 use keyvouch_protocol::Timestamp;
 use x509_cert::{
-    der::{
-        Encode, Length,
-        asn1::{ObjectIdentifier, UtcTime},
-    },
+    der::asn1::{ObjectIdentifier, UtcTime},
     name::Name,
 };
 
+use crate::x509::der::{encode, oid, sequence, tagged};
+
 /// Simulated certificates hold from 2020 to 2049, so that no test depends on today's date.
 pub(super) const VALIDITY: (Timestamp, Timestamp) = (Timestamp(1_577_836_800), Timestamp(2_493_072_000));
-
-pub(super) fn encode(value: &impl Encode) -> Vec<u8> {
-    value.to_der().expect("the simulator's own values always encode")
-}
-
-pub(super) fn tagged(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
-    let content = parts.concat();
-    let length = Length::try_from(content.len()).expect("the simulator's documents are small");
-    [vec![tag], encode(&length), content].concat()
-}
-
-pub(super) fn sequence(parts: &[&[u8]]) -> Vec<u8> {
-    tagged(0x30, parts)
-}
-
-pub(super) fn oid(dotted: &str) -> Vec<u8> {
-    encode(&ObjectIdentifier::new_unwrap(dotted))
-}
 
 pub(super) fn extension(id: &ObjectIdentifier, value: &[u8]) -> Vec<u8> {
     sequence(&[&encode(id), &tagged(0x04, &[value])])
 }
 
 /// The extension that makes a certificate an authority.
-pub(super) fn authority() -> Vec<u8> {
+pub(crate) fn authority() -> Vec<u8> {
     sequence(&[&oid("2.5.29.19"), &encode(&true), &tagged(0x04, &[&sequence(&[&encode(&true)])])])
+}
+
+/// The extension that says that a certificate is not one.
+pub(crate) fn end_entity() -> Vec<u8> {
+    sequence(&[&oid("2.5.29.19"), &tagged(0x04, &[&sequence(&[])])])
 }
 
 fn name(common_name: &str) -> Vec<u8> {
@@ -92,6 +78,7 @@ impl Issuer<'_> {
             &time(from),
             &time(until),
             &entries,
+            &tagged(0xa0, &[&sequence(&[&sequence(&[&oid("2.5.29.20"), &tagged(0x04, &[&encode(&1_u8)])])])]),
         ]))
     }
 
