@@ -3,13 +3,16 @@
 #![allow(clippy::unwrap_used, clippy::panic, reason = "a test's helpers fail by panicking")]
 
 mod bad_input;
+mod channel;
 mod client;
 mod docs;
+mod endorsements;
 mod enrolment;
 mod interop;
 mod kms;
 mod platforms;
 mod protocol;
+mod references;
 mod secrecy;
 mod service;
 mod story;

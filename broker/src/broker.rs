@@ -20,6 +20,7 @@ use keyvouch_storage::{Batch, Database, Roots, ServiceKey, Store};
 use crate::{
     admin::oidc::Provider,
     data_dir::DataDir,
+    endorsements::Flights,
     release::{Custody, Policies},
     settings::Config,
     verifier::StateKey,
@@ -40,6 +41,7 @@ pub(crate) struct Broker {
     pub(crate) keys: WorkingKeys,
     pub(crate) custody: Custody,
     pub(crate) verifier: Verifier,
+    pub(crate) flights: Flights,
     pub(crate) policies: Policies,
     pub(crate) oidc: Option<Provider>,
     pub(crate) watchers: Watchers,
@@ -70,6 +72,11 @@ impl Broker {
                 .trust_simulator(&read(path, limits::BODY)?)
                 .map_err(|error| error.as_code(Code::BadInput))?;
         }
+        if let Some(path) = &config.tpm_roots {
+            verifier
+                .trust_tpm_root(&read(path, limits::BODY)?)
+                .map_err(|error| error.as_code(Code::BadInput))?;
+        }
         let (roots, now) = (config.roots(Arc::clone(&clock))?, clock.now());
         let database = open_deployment(&mut config, dir, &roots, opening, now).await?;
         let deployment = Arc::new(database.deployment_key(&roots).await?);
@@ -89,6 +96,7 @@ impl Broker {
             custody,
             watchers: Watchers::default(),
             verifier,
+            flights: Flights::new(),
             policies: Policies::default(),
             oidc,
             deployment,

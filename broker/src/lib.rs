@@ -8,6 +8,7 @@
 mod admin;
 mod broker;
 mod data_dir;
+mod endorsements;
 mod host;
 mod http;
 mod keys;
@@ -20,6 +21,7 @@ mod watch;
 mod working_keys;
 
 pub use admin::access::Need;
+pub use endorsements::EndorsementSettings;
 pub use host::Host;
 pub use http::admin::{AdminRoute, Over, admin_routes};
 pub use keyvouch_storage::BackupSummary;

@@ -6,7 +6,7 @@ use keyvouch_protocol::Result;
 use keyvouch_storage::Batch;
 use tokio::task::JoinSet;
 
-use crate::{admin::roots, broker::Broker, keys::schedule};
+use crate::{admin::roots, broker::Broker, endorsements, keys::schedule};
 
 #[derive(Clone, Copy, Debug)]
 enum Chore {
@@ -34,6 +34,7 @@ const CHORES: [(Chore, u64, u64); 7] = [
 /// A task for each chore, so that a Vault that hangs holds up no other.
 pub(crate) fn start(broker: &Arc<Broker>) -> JoinSet<()> {
     let mut tasks = JoinSet::new();
+    tasks.spawn(endorsements::run(Arc::clone(broker)));
     for (chore, mut pause, interval) in CHORES {
         let broker = Arc::clone(broker);
         tasks.spawn(async move {

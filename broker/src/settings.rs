@@ -6,12 +6,13 @@ use std::{
     sync::Arc,
 };
 
+use keyvouch_client::vendors::Vendors;
 use keyvouch_host::{parent_of, read_toml};
 use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure};
 use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
-use crate::{admin::oidc::OidcConfig, data_dir::DataDir};
+use crate::{EndorsementSettings, admin::oidc::OidcConfig, data_dir::DataDir};
 
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
@@ -94,6 +95,9 @@ pub struct Settings {
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     pub log_level: Option<String>,
+    /// Where endorsements come from.
+    #[command(flatten)]
+    pub endorsements: EndorsementSettings,
 }
 
 /// Settings that are complete and agree with each other.
@@ -117,6 +121,8 @@ pub(crate) struct Config {
     pub(crate) replica: String,
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workers: Option<usize>,
+    pub(crate) vendors: Vendors,
+    pub(crate) tpm_roots: Option<PathBuf>,
 }
 
 impl Config {
@@ -146,6 +152,7 @@ impl Settings {
             &mut file.tls_key,
             &mut file.oidc_ca_cert,
             &mut file.trust_simulator_root,
+            &mut file.endorsements.tpm_roots,
         ];
         paths.into_iter().flatten().for_each(|relative| *relative = parent_of(path).join(&relative));
         if let Some(jwks) = file.oidc_jwks.as_mut().filter(|jwks| !jwks.contains("://")) {
@@ -155,7 +162,7 @@ impl Settings {
         let unusable =
             |cause: &dyn std::fmt::Display| Code::BadInput.because(format!("a setting is unusable: {cause}"));
         let mut merged = toml::Table::try_from(file).map_err(|error| unusable(&error))?;
-        merged.extend(toml::Table::try_from(self).map_err(|error| unusable(&error))?);
+        overlay(&mut merged, toml::Table::try_from(self).map_err(|error| unusable(&error))?);
         merged.try_into().map_err(|error| unusable(&error))
     }
 
@@ -246,6 +253,18 @@ impl Settings {
             replica,
             oidc,
             workers: self.workers,
+            vendors: self.endorsements.vendors(dev)?,
+            tpm_roots: self.endorsements.tpm_roots,
         })
+    }
+}
+
+/// Key by key, so that one flag does not wipe out the rest of its table.
+fn overlay(base: &mut toml::Table, over: toml::Table) {
+    for (key, value) in over {
+        match (base.get_mut(&key), value) {
+            (Some(toml::Value::Table(base)), toml::Value::Table(over)) => overlay(base, over),
+            (_, value) => drop(base.insert(key, value)),
+        }
     }
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use clap::{Args, Subcommand};
 use keyvouch_client::{
     Bytes, Code, Digest, Result, Timestamp,
-    api::{AuditQuery, AuditReport, Outcome, Record, VerifyAudit},
+    api::{AuditQuery, AuditReport, Check, Outcome, Record, VerifyAudit},
 };
 use keyvouch_host::{read_lines, read_text};
 use keyvouch_protocol::{audit::export::Walk, json};
@@ -164,8 +164,16 @@ pub(super) fn explanation(record: &Record) -> String {
         ("guest", joined(guest)),
         ("references", joined(&record.references)),
     ]);
+    if !record.checks.is_empty() {
+        text += &format!("\n{}", comparisons(&record.checks));
+    }
+    text + &joined(record.code.map(|code| format!("\n{}", advice(code, Some(&record.id)))))
+}
+
+/// Expected beside seen.
+pub(super) fn comparisons(checks: &[Check]) -> String {
     let mut rows = Vec::new();
-    for check in &record.checks {
+    for check in checks {
         let row = |mark: &str, gate: &str, claim: &str, value: String| {
             vec![mark.into(), gate.into(), claim.into(), value]
         };
@@ -176,10 +184,7 @@ pub(super) fn explanation(record: &Record) -> String {
             rows.push(row("", "", "", format!("seen     {}", check.seen)));
         }
     }
-    if !rows.is_empty() {
-        text += &format!("\n{}", table(rows));
-    }
-    text + &joined(record.code.map(|code| format!("\n{}", advice(code, Some(&record.id)))))
+    table(rows)
 }
 
 pub(super) async fn status(operator: &Operator, output: Output) -> Result<()> {

@@ -3,8 +3,11 @@
 mod access;
 mod agent;
 mod audit;
+mod channel;
+mod compare;
 #[cfg(feature = "server")]
 mod demo;
+mod endorsements;
 mod evidence;
 mod files;
 mod guest;
@@ -44,7 +47,10 @@ pub(crate) enum Command {
     Status(AdminFlags),
     /// Collect Evidence in a guest, or verify it offline
     #[command(subcommand)]
-    Evidence(evidence::Evidence),
+    Evidence(Evidence),
+    /// Carry vendors' certificates and revocation lists to a broker that cannot fetch them
+    #[command(subcommand)]
+    Endorsements(endorsements::Endorsements),
     /// Approve builds, and withdraw approval
     Reference(AsAdmin<reference::Reference>),
     /// Create and manage keys
@@ -78,6 +84,8 @@ pub(crate) enum Command {
     Decrypt(guest::Decrypt),
     /// In the guest: stay attested, follow rotations, and serve keys to other processes
     Agent(agent::Agent),
+    #[command(flatten)]
+    Channel(channel::Channel),
     /// List, export and verify the audit log
     Audit(AsAdmin<audit::Audit>),
     /// Show why a request was refused, with expected beside seen
@@ -99,6 +107,14 @@ pub(crate) enum Command {
     Restore(host::BackupFile),
 }
 
+#[derive(Subcommand)]
+pub(crate) enum Evidence {
+    #[command(flatten)]
+    Local(evidence::Evidence),
+    /// Show a reference's values beside those of some Evidence. The status is 1 if they differ
+    Diff(compare::Diff),
+}
+
 /// Subcommands that share an administrator's flags.
 #[derive(clap::Args)]
 pub(crate) struct AsAdmin<T: Subcommand> {
@@ -116,7 +132,9 @@ impl Command {
             #[cfg(feature = "server")]
             Self::Serve(serve) => serve.run(output).await,
             Self::Status(flags) => audit::status(&flags.connect()?, output).await,
-            Self::Evidence(command) => return command.run(output),
+            Self::Evidence(Evidence::Local(command)) => return command.run(output),
+            Self::Evidence(Evidence::Diff(diff)) => return diff.run(output).await,
+            Self::Endorsements(command) => command.run(output).await,
             Self::Reference(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Key(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Secret(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
@@ -129,6 +147,7 @@ impl Command {
             Self::Sign(sign) => sign.run(output).await,
             Self::Decrypt(decrypt) => decrypt.run(output).await,
             Self::Agent(agent) => agent.run(output).await,
+            Self::Channel(command) => return command.run(output).await,
             Self::Rewrap(rewrap) => rewrap.run(output).await,
             Self::Policy(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Audit(AsAdmin { command, flags }) => command.run(flags, output).await,

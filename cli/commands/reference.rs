@@ -3,17 +3,18 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use keyvouch_client::{
     Result, Timestamp,
-    api::{self, Expectation, NewReference, ReferenceSource},
+    api::{self, Corim, Expectation, ImpactQuery, ListQuery, NewReference, RaiseFloors, ReferenceSource},
     evidence_dir,
 };
-use keyvouch_host::read_toml;
-use keyvouch_protocol::appraisal::SOFTWARE;
+use keyvouch_evidence::encoding;
+use keyvouch_host::{read, read_text, read_toml};
+use keyvouch_protocol::{appraisal::SOFTWARE, limits};
 
 use super::all;
 use crate::{
     arguments::parse,
     connect::Operator,
-    output::{Output, note},
+    output::{Output, joined, note},
 };
 
 #[derive(Subcommand)]
@@ -24,6 +25,8 @@ pub(crate) enum Reference {
         name: String,
         #[command(flatten)]
         source: Source,
+        #[command(flatten)]
+        corim: Box<CorimFlags>,
         /// Judge the Evidence's certificates at this time, for an old capture [default: now]
         #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
         at: Option<Timestamp>,
@@ -44,6 +47,25 @@ pub(crate) enum Reference {
         /// The reference
         name: String,
     },
+    /// Raise TCB floors. Try it with `impact` first
+    Raise {
+        /// The reference
+        name: String,
+        /// A new floor. Repeat the flag for several
+        #[arg(long, required = true, value_name = "COMPONENT=VERSION", value_delimiter = ',', value_parser = floor)]
+        tcb: Vec<(String, u64)>,
+        /// Keep accepting the old floors until then, while the fleet is patched
+        #[arg(long, value_name = "RFC3339", value_parser = parse::<Timestamp>)]
+        grace_until: Option<Timestamp>,
+    },
+    /// List the live identities that revoking a reference, or raising its floors, would lock out
+    Impact {
+        /// The reference
+        name: String,
+        /// A floor to try. Without any, the change is a revocation
+        #[arg(long, value_name = "COMPONENT=VERSION", value_delimiter = ',', value_parser = floor)]
+        tcb: Vec<(String, u64)>,
+    },
     /// Withdraw approval, for good. Its guests are refused from their next request on
     Revoke {
         /// The reference
@@ -63,17 +85,45 @@ pub(crate) struct Source {
     /// Read the values from a TOML file
     #[arg(long, value_name = "FILE")]
     file: Option<PathBuf>,
+    /// Read the values from a CoRIM in AMD's profile
+    #[arg(long, value_name = "FILE")]
+    corim: Option<PathBuf>,
     /// Make a name for guests without hardware, which enrol with a credential
     #[arg(long)]
     software: bool,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "With --corim")]
+pub(crate) struct CorimFlags {
+    /// The public key that must have signed it, as PEM or a JWK
+    #[arg(long, value_name = "FILE", requires = "corim")]
+    signer: Option<PathBuf>,
+    /// Which of its builds to take, from 1
+    #[arg(long, value_name = "NUMBER", requires = "corim")]
+    entry: Option<usize>,
+    /// Milan, Genoa or Turin, if it does not say
+    #[arg(long, requires = "corim")]
+    product: Option<String>,
+    /// Leave out its values that describe one machine, such as the chip id
+    #[arg(long, requires = "corim")]
+    any_machine: bool,
 }
 
 impl Reference {
     pub(crate) async fn run(self, operator: &Operator, output: Output) -> Result<()> {
         let admin = &operator.admin;
         match self {
-            Self::Add { name, source, at, require_credential, require_revocation_check, not_after } => {
-                let mut request = NewReference::new(operator.name(&name)?, source.read()?);
+            Self::Add {
+                name,
+                source,
+                corim,
+                at,
+                require_credential,
+                require_revocation_check,
+                not_after,
+            } => {
+                let mut request = NewReference::new(operator.name(&name)?, source.read(*corim)?);
                 (request.at, request.not_after) = (at, not_after);
                 (request.require_credential, request.require_revocation_check) =
                     (require_credential, require_revocation_check);
@@ -98,6 +148,31 @@ impl Reference {
                 })
             }
             Self::Show { name } => output.result(&admin.reference(&operator.name(&name)?).await?, as_toml),
+            Self::Raise { name, tcb, grace_until } => {
+                let mut request = RaiseFloors::default();
+                (request.tcb, request.grace_until) = (tcb.into_iter().collect(), grace_until);
+                output.result(&admin.raise_floors(&operator.name(&name)?, &request).await?, as_toml)
+            }
+            Self::Impact { name, tcb } => {
+                let query = ImpactQuery::builder()
+                    .reference(operator.name(&name)?)
+                    .tcb(tcb.into_iter().collect())
+                    .build();
+                let page = async |listing: &ListQuery| {
+                    let mut query = query.clone();
+                    query.after.clone_from(&listing.after);
+                    admin.impact(&query).await
+                };
+                output.rows(
+                    Some(&["IDENTITY", "WOULD FAIL", "STILL MATCHES"]),
+                    &all(operator, page).await?,
+                    |affected| {
+                        let failing =
+                            affected.failing.iter().map(|check| format!("{} {}", check.claim, check.seen));
+                        vec![affected.identity.id.clone(), joined(failing), joined(&affected.still_matches)]
+                    },
+                )
+            }
             Self::Revoke { name } => output
                 .result(&admin.revoke_reference(&operator.name(&name)?).await?, |reference| {
                     format!("Revoked {}", reference.name)
@@ -107,7 +182,14 @@ impl Reference {
 }
 
 impl Source {
-    fn read(self) -> Result<ReferenceSource> {
+    fn read(self, flags: CorimFlags) -> Result<ReferenceSource> {
+        if let Some(file) = self.corim {
+            let mut corim = Corim::default();
+            corim.file = encoding::binary(read(&file, limits::BODY)?).into();
+            corim.signer = flags.signer.as_deref().map(read_text).transpose()?;
+            (corim.entry, corim.product, corim.any_machine) = (flags.entry, flags.product, flags.any_machine);
+            return Ok(ReferenceSource::Corim(corim));
+        }
         Ok(match (self.from_evidence, self.from_denial, self.file) {
             (Some(dir), ..) => ReferenceSource::Evidence(evidence_dir::load(&dir)?),
             (_, Some(id), _) => ReferenceSource::Denial(id),
@@ -115,6 +197,12 @@ impl Source {
             _ => ReferenceSource::Values(Expectation::new(SOFTWARE)),
         })
     }
+}
+
+fn floor(text: &str) -> Result<(String, u64), &'static str> {
+    let pair =
+        text.split_once('=').and_then(|(name, floor)| Some((name.trim().into(), floor.trim().parse().ok()?)));
+    pair.ok_or("expected a component and a number, such as snp=24")
 }
 
 fn state(reference: &api::Reference) -> String {

@@ -4,7 +4,7 @@ use std::{error::Error as _, net::IpAddr, path::Path, time::Duration};
 
 use keyvouch_host::read_text;
 use keyvouch_protocol::{Code, Error, Result, ensure, json, limits, reply::Problem};
-use reqwest::{Certificate, Client, Method, RequestBuilder, StatusCode, Url, redirect};
+use reqwest::{Certificate, Client, Method, RequestBuilder, StatusCode, Url, header::HeaderMap, redirect};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -22,9 +22,8 @@ impl Endpoint {
             |url: &Url| url.query().is_none() && url.fragment().is_none() && url.username().is_empty();
         let url =
             Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https") && plain(url));
-        let url = url.ok_or_else(|| {
-            Code::BadInput.because("the broker's URL must look like https://broker.example:7700")
-        })?;
+        let url =
+            url.ok_or_else(|| Code::BadInput.because("a URL must look like https://broker.example:7700"))?;
         Ok(Self { url, authorities: None })
     }
 
@@ -82,17 +81,7 @@ impl Connection {
 
     /// Sends a request. A lost or cut answer is an outage, and so is a proxy's complaint about the broker.
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Answer> {
-        let mut response = request.send().await.map_err(|error| self.unreachable(error))?;
-        let (status, mut body) = (response.status(), Vec::new());
-        while let Some(chunk) = response.chunk().await.map_err(|error| self.unreachable(error))? {
-            ensure!(
-                body.len() + chunk.len() <= limits::REPLY,
-                ReplyInvalid,
-                "the answer has over {} bytes",
-                limits::REPLY
-            );
-            body.extend_from_slice(&chunk);
-        }
+        let (status, _, body) = self.exchange(request, limits::REPLY).await?;
         if status == StatusCode::OK {
             return Ok(Answer::Body(body));
         }
@@ -102,6 +91,21 @@ impl Connection {
         let stranger =
             |_| code.because(format!("{} answered {status}, and not as a Keyvouch broker does", self.base));
         json::decode(&body).map(Answer::Problem).map_err(stranger)
+    }
+
+    /// The answer, whatever its status, if its body has at most `limit` bytes.
+    pub(crate) async fn exchange(
+        &self,
+        request: RequestBuilder,
+        limit: usize,
+    ) -> Result<(StatusCode, HeaderMap, Vec<u8>)> {
+        let (mut response, mut body) =
+            (request.send().await.map_err(|error| self.unreachable(error))?, Vec::new());
+        while let Some(chunk) = response.chunk().await.map_err(|error| self.unreachable(error))? {
+            ensure!(body.len() + chunk.len() <= limit, ReplyInvalid, "the answer has over {limit} bytes");
+            body.extend_from_slice(&chunk);
+        }
+        Ok((response.status(), std::mem::take(response.headers_mut()), body))
     }
 
     fn unreachable(&self, error: reqwest::Error) -> Error {

@@ -25,7 +25,10 @@ mod endpoint;
 pub mod evidence_dir;
 mod guest;
 mod init_data;
+mod remote_verifier;
 pub mod sealed;
+#[doc(hidden)]
+pub mod vendors;
 
 pub use admin::Admin;
 pub use endpoint::Endpoint;
@@ -36,20 +39,23 @@ pub use keyvouch_protocol::{
     Bytes, Class, Code, Digest, Error, Name, Namespace, Result, Secret, Timestamp, challenge::Evidence,
     edek::Context, enrol::Credential, hpke::Suite, release::Operation,
 };
+#[doc(hidden)]
+pub use {guest::Occasion, remote_verifier::RemoteVerifier};
 
 /// What [`Admin`] sends and receives.
 pub mod api {
     pub use keyvouch_protocol::{
         admin::{
-            Accept, Approval, Assignment, AuditQuery, AuditReport, ChainReport, CreateKey, IdentityInfo,
-            IssuedCredential, IssuedToken, KeyHolder, KeyInfo, KeyType, ListQuery, NamespaceSettings,
-            NewCredential, NewReference, NewToken, Page, PolicyTest, PolicyVersion, PutSecret,
-            ReferenceSource, Replay, Reversal, Rewrapped, Role, RootStatus, Rules, SecretText, Status,
-            TokenInfo, UpdateKey, VerifyAudit, VersionInfo,
+            Accept, Affected, Approval, Assignment, AuditQuery, AuditReport, Bundle, ChainReport, Comparison,
+            Corim, CreateKey, Endorsement, IdentityInfo, ImpactQuery, Imported, IssuedCredential,
+            IssuedToken, KeyHolder, KeyInfo, KeyType, ListQuery, NamespaceSettings, NewCredential,
+            NewReference, NewToken, Page, PolicyTest, PolicyVersion, PutSecret, RaiseFloors, ReferenceSource,
+            Replay, Reversal, Rewrapped, Role, RootStatus, Rules, SecretText, Status, TokenInfo, UpdateKey,
+            VerifyAudit, VersionInfo,
         },
         appraisal::{Basis, Facts, Matched},
         audit::{Check, Outcome, Record},
         key_pair::PublicKey,
-        reference::{Expectation, Reference},
+        reference::{Expectation, Gpus, Grace, Reference},
     };
 }

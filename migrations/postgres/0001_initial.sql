@@ -174,3 +174,13 @@ CREATE TABLE audit_records (
     UNIQUE (chain, seq)
 );
 CREATE INDEX audit_records_by_key ON audit_records (key, position) WHERE key IS NOT NULL;
+
+-- Vendors' certificates, revocation lists and TCB ratings. Each was verified before it was stored.
+CREATE TABLE endorsements (
+    id      TEXT   NOT NULL PRIMARY KEY,
+    body    BYTEA  NOT NULL,
+    issued  BIGINT NOT NULL,
+    expires BIGINT NOT NULL,
+    refresh BIGINT NOT NULL -- when to ask the vendor for a newer one
+);
+CREATE INDEX endorsements_by_refresh ON endorsements (refresh);

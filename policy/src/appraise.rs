@@ -10,7 +10,7 @@ use keyvouch_protocol::{
 
 use crate::{
     Denial,
-    reference::{self, CREDENTIAL, TCB, failures},
+    reference::{self, CREDENTIAL, REVOCATION, TCB, failures},
 };
 
 /// References that an explanation shows, nearest first.
@@ -87,7 +87,11 @@ fn explain(facts: &Facts, mut missed: Vec<Vec<Check>>) -> Denial {
     let only = |claim: &str| {
         missed.iter().any(|checks| failures(checks).all(|check| check.claim.starts_with(claim)))
     };
-    let public = if only(CREDENTIAL) {
+    let public = if only(REVOCATION) {
+        // That is the broker's lack and not the guest's fault, so it is an outage.
+        Code::EndorsementMissing
+            .because("this build is approved only with a current revocation list, and there is none")
+    } else if only(CREDENTIAL) {
         Code::CredentialRequired.because("this build is approved only together with an enrolment credential")
     } else if only(TCB) {
         Code::TcbOutOfDate

@@ -7,7 +7,7 @@ use std::collections::BTreeSet;
 use keyvouch_protocol::{
     Code, Error, Name, Result, Timestamp,
     admin::{Accept, KeyInfo, VersionInfo},
-    appraisal::{Basis, Facts, Tier, claim},
+    appraisal::{Appraisal, Basis, Facts, Tier, claim},
     audit::Check,
     bind::Holder,
     ensure,
@@ -33,7 +33,7 @@ pub(crate) struct Case<'a, 'k> {
 
 /// The guest, and the exceptions that the key makes for it.
 struct Guest<'a> {
-    holder: &'a Holder,
+    appraisal: &'a Appraisal,
     facts: &'a Facts,
     standing: &'a Standing<'a>,
     accept: &'a BTreeSet<Accept>,
@@ -47,7 +47,7 @@ const GUEST_GATES: &[Gate] =
 pub(crate) fn pass<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<&'k KeyInfo> {
     let ask @ Ask { key, policy, .. } = key_is_in_reach(case, checks)?;
     key_is_usable(ask, case.operation, case.version, checks)?;
-    guest_passes(case.holder, case.standing, &key.rules.accept, checks)?;
+    guest_passes(case.holder.appraisal(), case.standing, &key.rules.accept, checks)?;
     an_allowed_reference_matches(case, key, checks)?;
     rego::narrow(case, key, policy, checks)?;
     Ok(key)
@@ -57,13 +57,13 @@ pub(crate) fn pass<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<&
 pub(crate) fn tell_caller(holder: &Holder, standing: &Standing<'_>, operation: usize) -> Error {
     let refused =
         format!("operation {} is refused: its key does not exist or is not for this guest", operation + 1);
-    match guest_passes(holder, standing, &BTreeSet::new(), &mut Vec::new()) {
+    match guest_passes(holder.appraisal(), standing, &BTreeSet::new(), &mut Vec::new()) {
         Ok(()) => Code::AccessDenied.because(refused),
         Err(flaw) => flaw.code.because(format!("{refused}; {}", flaw.detail)),
     }
 }
 
-fn note(checks: &mut Vec<Check>, check: Check) -> bool {
+pub(crate) fn note(checks: &mut Vec<Check>, check: Check) -> bool {
     let passed = check.passed;
     checks.push(check);
     passed
@@ -115,13 +115,13 @@ fn version_is_usable(ask: Ask<'_>, version: u32, checks: &mut Vec<Check>) -> Res
     Err(code.because(format!("version {version} of {name} is {state}")))
 }
 
-fn guest_passes(
-    holder: &Holder,
+pub(crate) fn guest_passes(
+    appraisal: &Appraisal,
     standing: &Standing<'_>,
     accept: &BTreeSet<Accept>,
     checks: &mut Vec<Check>,
 ) -> Result<()> {
-    let guest = Guest { holder, facts: &holder.appraisal().facts, standing, accept };
+    let guest = Guest { appraisal, facts: &appraisal.facts, standing, accept };
     GUEST_GATES.iter().try_for_each(|gate| gate(&guest, checks))
 }
 
@@ -167,7 +167,7 @@ fn tcb_is_acceptable(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
 /// A binding says nothing of trustworthiness, so the whole vector is judged. Only a flaw that one of the
 /// gates above has accepted may show in it.
 fn appraisal_affirms(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
-    let vector = &guest.holder.appraisal().vector;
+    let vector = &guest.appraisal.vector;
     let required: &[&str] = match guest.facts.basis {
         Basis::Software => &[claim::INSTANCE_IDENTITY],
         _ => &[claim::INSTANCE_IDENTITY, claim::EXECUTABLES, claim::HARDWARE],

@@ -2,14 +2,18 @@
 //!
 //! This crate is a part of Keyvouch, not an interface to it.
 
+mod admit;
 mod appraise;
 mod authorize;
+mod corim;
 mod gates;
 pub mod reference;
 mod rego;
 
+pub use admit::{Admission, Peer};
 pub use appraise::{Appraised, Witness, appraise};
 pub use authorize::{Ask, Grant, Permit, Standing, authorize, authorize_rewrap, authorize_sealing};
+pub use corim::from_corim;
 use keyvouch_protocol::{
     Error,
     audit::{Check, Record},

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeSet,
+    fmt::Display,
     num::NonZeroU32,
     sync::{
         Arc,
@@ -131,10 +132,9 @@ impl Policy {
     }
 
     /// The value of `allow`. It blocks for at most [`DEADLINE`].
-    fn evaluate(&self, input: &Value) -> Result<regorus::Value> {
-        let failed = |cause: String| {
-            Code::PolicyError.because(format!("the key's policy failed: {:.500}", cause.trim()))
-        };
+    pub(crate) fn evaluate(&self, input: &Value) -> Result<regorus::Value> {
+        let failed =
+            |cause: String| Code::PolicyError.because(format!("the policy failed: {:.500}", cause.trim()));
         if self.overrunning.load(Ordering::Relaxed) > 0 {
             return Err(failed("an earlier evaluation is still running".into()));
         }
@@ -166,7 +166,7 @@ pub(crate) fn narrow(
     let outcome = policy.filter(|policy| policy.source == *source).ok_or_else(missing);
     let (request, version) =
         (case.holder.record(case.operation, case.now), case.version.unwrap_or(key.version));
-    judge(outcome.and_then(|policy| policy.evaluate(&input(&request, key, version))), key, checks)
+    judge(outcome.and_then(|policy| policy.evaluate(&input(&request, key, version))), &key.name, checks)
 }
 
 /// What `draft` makes of a recorded decision about `key`, or `None` if a built-in gate had settled that.
@@ -175,10 +175,14 @@ pub fn replay(draft: &Policy, key: &KeyInfo, record: &Record) -> Option<Result<(
     // The record of a denial has a version only if the guest named one, but the gate noted it.
     let noted = || record.checks.iter().find(|check| check.claim == "version")?.seen.parse().ok();
     let version = record.version.or_else(noted).filter(|_| reached_policy && record.facts.is_some())?;
-    Some(judge(draft.evaluate(&input(record, key, version)), key, &mut Vec::new()))
+    Some(judge(draft.evaluate(&input(record, key, version)), &key.name, &mut Vec::new()))
 }
 
-fn judge(outcome: Result<regorus::Value>, key: &KeyInfo, checks: &mut Vec<Check>) -> Result<()> {
+pub(crate) fn judge(
+    outcome: Result<regorus::Value>,
+    owner: impl Display,
+    checks: &mut Vec<Check>,
+) -> Result<()> {
     let allowed = matches!(outcome, Ok(regorus::Value::Bool(true)));
     let seen = match &outcome {
         Ok(regorus::Value::Bool(value)) => {
@@ -194,7 +198,7 @@ fn judge(outcome: Result<regorus::Value>, key: &KeyInfo, checks: &mut Vec<Check>
     };
     checks.push(Check::new("policy", "allow", true, seen, allowed));
     outcome?;
-    ensure!(allowed, PolicyDenied, "the policy of {} does not allow it: allow is {seen}", key.name);
+    ensure!(allowed, PolicyDenied, "the policy of {owner} does not allow it: allow is {seen}");
     Ok(())
 }
 

@@ -37,6 +37,7 @@ fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
     let binding = KeyBinding::for_distribution(PrivateKey::generate(Suite::X25519).public(), &session.id);
     let (recipient, key_bindings) = (binding.key_hash().unwrap(), vec![binding]);
     let renewed = Renewed {
+        extensions: Default::default(),
         namespace: name.namespace().clone(),
         audience: "us".into(),
         nonce: session.nonce,

@@ -71,18 +71,28 @@ impl Evidence {
 
 /// The context of one enrolment or renewal.
 #[derive(Clone, Debug)]
-pub struct Challenge(Vec<Value>);
+pub struct Challenge(Vec<Value>, Extensions);
+
+/// More that a renewal binds, by name, such as a TLS exporter. The Verifier echoes them in its result.
+pub type Extensions = BTreeMap<String, Bytes>;
+
+/// The extension that is computed and never sent.
+pub(crate) const DEVICES: &str = "devices";
 
 impl Challenge {
     pub(crate) fn new(fields: &impl Serialize) -> Self {
-        Self(cbor::value(fields).into_array().expect("a context is a tuple"))
+        Self(cbor::value(fields).into_array().expect("a context is a tuple"), Extensions::new())
+    }
+
+    pub(crate) fn extended(self, extensions: &Extensions) -> Self {
+        Self(self.0, extensions.clone())
     }
 
     /// ECA's `procedure_id`. Device Evidence enters it as the extension `devices`.
     pub fn procedure_id(&self, devices: &[Evidence]) -> Digest {
-        let mut extensions = BTreeMap::new();
+        let mut extensions = self.1.clone();
         if !devices.is_empty() {
-            extensions.insert("devices", Digest::of(&cbor::encode(&devices)));
+            extensions.insert(DEVICES.into(), Digest::of(&cbor::encode(&devices)).0.to_vec().into());
         }
         let extensions = cbor::value(&extensions);
         Digest::of(&cbor::encode(&self.0.iter().chain([&extensions]).collect::<Vec<_>>()))

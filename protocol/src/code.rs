@@ -56,7 +56,7 @@ codes! {
     // Outages
     Unavailable = "UNAVAILABLE", 503, "Retry; if it lasts, read the broker's log.";
     TransportError = "TRANSPORT_ERROR", 503, "Check KEYVOUCH_URL, and that the broker is running.";
-    EndorsementMissing = "ENDORSEMENT_MISSING", 503, "Supply the vendor's certificates; docs/platforms.md says how.";
+    EndorsementMissing = "ENDORSEMENT_MISSING", 503, "Retry; if it lasts, import the vendor's certificates and lists as docs/endorsements.md says.";
 
     // ECA bootstrap
     MacInvalid = "MAC_INVALID", 403, "Get a new credential with `keyvouch enrol`, and check the artifact if it has one.";
@@ -135,6 +135,14 @@ codes! {
     PolicyError = "POLICY_ERROR", 403, "Correct the policy and set it with `keyvouch key update NAME --policy FILE`.";
     EdekInvalid = "EDEK_INVALID", 403, "Use the EDEK unchanged, with the encryption context that it was made with.";
     CiphertextInvalid = "CIPHERTEXT_INVALID", 403, "Use the ciphertext unchanged, with the key version and the label that it was made with.";
+
+    // Attested channels
+    HandshakeInvalid = "HANDSHAKE_INVALID", 403, "Check that the URL leads to `keyvouch front`, and that both ends use the same mode.";
+    RecordInvalid = "RECORD_INVALID", 403, "Something between the two ends altered, replayed or cut the stream: send the request again.";
+    ChannelClosed = "CHANNEL_CLOSED", 503, "Retry, which opens a new channel.";
+    AuthenticatorInvalid = "AUTHENTICATOR_INVALID", 403, "Connect so that TLS ends in the attested guest, not at a proxy.";
+    ReceiptInvalid = "RECEIPT_INVALID", 403, "Do not rely on this answer.";
+    UpstreamUnavailable = "UPSTREAM_UNAVAILABLE", 502, "Check that the service behind the proxy is running.";
 
     // Found by the client
     PinMismatch = "PIN_MISMATCH", 403, "Check KEYVOUCH_PIN against the pin that the broker prints when it starts.";

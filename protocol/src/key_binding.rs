@@ -16,6 +16,10 @@ impl Usage {
     pub const DISTRIBUTION: Self = Self(1);
     /// It is one side of a key agreement.
     pub const AGREEMENT: Self = Self(2);
+    /// It proves a workload's identity. This number is from the private range.
+    pub const WORKLOAD_IDENTITY: Self = Self(128);
+    /// It signs inference receipts. This number is from the private range.
+    pub const RECEIPT: Self = Self(129);
 }
 
 /// One claim, as it stands in renewal Evidence and in the result.
@@ -42,14 +46,13 @@ pub struct KeyBinding {
 impl KeyBinding {
     /// Binds `key` for key distribution in one session.
     pub fn for_distribution(key: &hpke::PublicKey, session_id: &Bytes) -> Self {
-        let value = key.to_cose();
-        Self {
-            key_type: RAW_PUBLIC_KEY,
-            hash: Some(Digest::of(&value)),
-            value: Some(value),
-            session_id: session_id.clone(),
-            usage: Usage::DISTRIBUTION,
-        }
+        Self::raw(key.to_cose(), session_id, Usage::DISTRIBUTION)
+    }
+
+    /// Binds a key, given as a COSE_Key, for one use in one session.
+    pub fn raw(value: Bytes, session_id: &Bytes, usage: Usage) -> Self {
+        let hash = Some(Digest::of(&value));
+        Self { key_type: RAW_PUBLIC_KEY, hash, value: Some(value), session_id: session_id.clone(), usage }
     }
 
     /// The hash that names the key. The claim needs a value or a hash, and they must agree.

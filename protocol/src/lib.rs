@@ -4,6 +4,8 @@
 //! re-exports the types that are stable. `docs/protocol.md` gives each format byte for byte.
 
 pub mod admin;
+pub mod agreement;
+pub mod air;
 pub mod appraisal;
 pub mod audit;
 pub mod bind;
@@ -18,6 +20,7 @@ pub mod eca;
 pub mod edek;
 pub mod enrol;
 mod error;
+pub mod foreign;
 pub mod hpke;
 pub mod json;
 pub mod key_binding;

@@ -16,6 +16,8 @@ pub const EVIDENCE_PARTS: usize = 16;
 pub const DEVICES: usize = 16;
 /// Key-binding claims in one result.
 pub const KEY_BINDINGS: usize = 8;
+/// Bytes in all the names and values of a renewal's extensions.
+pub const EXTENSIONS: usize = 16 << 10;
 /// Bytes in a session id, a nonce or an audience that another Relying Party chose.
 pub const OPAQUE: usize = 256;
 /// Bytes in a secret.

@@ -34,6 +34,37 @@ pub struct Expectation {
     /// The lowest acceptable version of each TCB component.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub tcb: BTreeMap<String, u64>,
+    /// Lower floors that still do for a while, so that a fleet can be patched.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub grace: Option<Grace>,
+    /// GPUs that the guest must have. Without this, any that it has are not judged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gpus: Option<Gpus>,
+}
+
+/// The floors that held before the current ones, and until when they still do.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Grace {
+    /// The last second at which they do.
+    pub until: Timestamp,
+    /// The earlier floor of each component that was raised.
+    pub tcb: BTreeMap<String, u64>,
+}
+
+/// What a reference expects of GPUs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Gpus {
+    /// Their platform: `nvidia`.
+    pub platform: String,
+    /// How many there must be, at the least.
+    pub count: usize,
+    /// What every one of them must show.
+    #[serde(default, deserialize_with = "text_or_numbers")]
+    pub measurements: BTreeMap<String, String>,
 }
 
 impl Expectation {
@@ -51,7 +82,16 @@ impl Expectation {
             require_revocation_check: false,
             measurements: BTreeMap::new(),
             tcb: BTreeMap::new(),
+            grace: None,
+            gpus: None,
         }
+    }
+
+    /// The floors that hold at `now`.
+    pub fn floors_at(&self, now: Timestamp) -> BTreeMap<String, u64> {
+        let earlier =
+            self.grace.iter().filter(|grace| now <= grace.until).flat_map(|grace| grace.tcb.clone());
+        self.tcb.clone().into_iter().chain(earlier).collect()
     }
 
     /// The version that this release writes.

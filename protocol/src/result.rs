@@ -6,6 +6,7 @@ use crate::{
     Bytes, Code, Namespace, Result, Timestamp,
     appraisal::Appraisal,
     cbor::{self, Labelled, Value},
+    challenge::Extensions,
     cose::{self, Envelope},
     crypto::{SigningKey, VerifyingKey},
     ensure,
@@ -29,6 +30,7 @@ const PROCEDURE: i64 = -70_001;
 const NAMESPACE: i64 = -70_002;
 const APPRAISAL: i64 = -70_003;
 const KEY_BINDINGS: i64 = -70_004;
+const EXTENSIONS: i64 = -70_005;
 
 const SUCCESS: &str = "urn:ietf:params:rats:status:success";
 const FAILURE: &str = "urn:ietf:params:rats:status:failure";
@@ -77,6 +79,8 @@ pub struct Renewed {
     pub appraisal: Appraisal,
     /// Keys that the Evidence vouched for.
     pub key_bindings: Vec<KeyBinding>,
+    /// What else it vouched for.
+    pub extensions: Extensions,
 }
 
 /// A result that a trusted Verifier signed. It may still be expired, or a failure.
@@ -109,7 +113,8 @@ impl AttestationResult {
                 .with(NONCE, &renewed.nonce)
                 .with(CNF, &confirmation(&renewed.cnf))
                 .with(APPRAISAL, &renewed.appraisal)
-                .with(KEY_BINDINGS, &renewed.key_bindings),
+                .with(KEY_BINDINGS, &renewed.key_bindings)
+                .with(EXTENSIONS, &renewed.extensions),
         };
         SignedResult { bytes: cose::sign(key, &kid.0, b"", claims.encode()).into(), claims: self }
     }
@@ -127,6 +132,7 @@ impl AttestationResult {
                 cnf: confirmed_key(&claims.required(CNF)?)?,
                 appraisal: claims.required(APPRAISAL)?,
                 key_bindings: claims.required(KEY_BINDINGS)?,
+                extensions: claims.required(EXTENSIONS)?,
             })),
             Some(_) => return Err(Code::Malformed.because("the result names an unknown procedure")),
         };

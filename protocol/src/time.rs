@@ -27,6 +27,12 @@ impl Timestamp {
         Self(self.0.saturating_sub(seconds))
     }
 
+    /// Reads a date as HTTP writes it.
+    pub fn from_http_date(text: &str) -> Option<Self> {
+        let time = jiff::fmt::rfc2822::DateTimeParser::new().parse_timestamp(text.trim()).ok()?;
+        time.as_second().try_into().ok().map(Self)
+    }
+
     /// Whether the two are at most `seconds` apart.
     pub fn is_within(self, seconds: u64, of: Self) -> bool {
         self.0.abs_diff(of.0) <= seconds

@@ -12,6 +12,7 @@ mod backup;
 mod commit;
 mod database;
 mod deployment;
+mod endorsements;
 mod enrolments;
 mod identities;
 mod keys;

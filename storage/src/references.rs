@@ -96,6 +96,17 @@ impl Batch {
         )
     }
 
+    /// Changes what a reference expects, unless someone else has.
+    pub fn change_reference(self, before: &Reference, after: &Reference) -> Self {
+        let update = sql!(
+            "UPDATE reference_values SET expects = $1 WHERE id = $2 AND expects = $3",
+            json::encode(&after.expects),
+            &*before.id,
+            json::encode(&before.expects),
+        );
+        self.must(update, raced(&before.name))
+    }
+
     /// Revokes an active reference.
     pub fn revoke_reference(self, reference: &Reference, now: Timestamp) -> Self {
         let update = sql!(

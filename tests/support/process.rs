@@ -28,7 +28,8 @@ pub(crate) struct Ran {
 
 impl Shell {
     pub(crate) fn new(dir: &TempDir) -> Self {
-        Self { dir: dir.path().into(), variables: BTreeMap::new() }
+        // No command may reach a vendor, whatever a test goes on to do.
+        Self { dir: dir.path().into(), variables: [("KEYVOUCH_OFFLINE".into(), "1".into())].into() }
     }
 
     /// With `KEYVOUCH_<name>` set. An empty value counts as unset.

@@ -250,6 +250,7 @@ impl World {
     pub(crate) async fn attempt(&self, guest: &Enrolled) -> Attempt {
         let (session, key) = (self.session().await, PrivateKey::generate(Suite::X25519));
         let terms = Terms {
+            extensions: Default::default(),
             namespace: guest.namespace.clone(),
             audience: deployment_name(&self.server.pin()),
             binding_factor: guest.factors.binding,

@@ -4,6 +4,8 @@
 
 pub(crate) mod access;
 mod approvals;
+mod endorsements;
+mod floors;
 mod identities;
 pub(crate) mod oidc;
 mod references;

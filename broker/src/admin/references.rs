@@ -1,6 +1,6 @@
 //! Approving builds, and withdrawing approval.
 
-use keyvouch_policy::reference;
+use keyvouch_policy::{from_corim, reference};
 use keyvouch_protocol::{
     Code, Name, Result,
     admin::{NewReference, ReferenceSource},
@@ -31,15 +31,18 @@ impl Admin {
     pub(crate) async fn add_reference(&self, request: NewReference) -> Result<Reference> {
         let mut expects = match request.from {
             ReferenceSource::Values(expects) => expects,
+            ReferenceSource::Corim(corim) => from_corim(&corim, request.at.unwrap_or(self.now))?,
             ReferenceSource::Denial(id) => self.denied_build(&id, &request.name).await?,
             ReferenceSource::Evidence(evidence) => reference::from_facts(
-                verifier::verify(&self.broker, &evidence, request.at.unwrap_or(self.now)).await?.facts(),
+                verifier::verify_presented(&self.broker, &evidence, request.at.unwrap_or(self.now))
+                    .await?
+                    .facts(),
             )?,
             _ => return Err(Code::Malformed.because("the reference's source is unknown")),
         };
         expects.require_credential |= request.require_credential;
         expects.require_revocation_check |= request.require_revocation_check;
-        expects.not_after = request.not_after.or(expects.not_after);
+        expects.not_after = request.not_after.into_iter().chain(expects.not_after).min();
         let expects = reference::validate(expects)?;
 
         let id = hex::encode(crypto::random::<12>());

@@ -27,7 +27,7 @@ pub(crate) async fn enrol(
     let key = hpke::PublicKey::from_cose(&request.key)?;
     let credential_id = request.credential.as_ref().map(|proof| proof.id);
     let challenge = enrol::challenge(&broker.pin, namespace, session.get(), &request.key, credential_id);
-    let claims = verify_bound(broker, evidence, &challenge, now).await?;
+    let claims = verify_bound(broker, namespace, evidence, &challenge, now).await?;
 
     // Up to here the sender could be anyone with a captured report, so nothing was recorded.
     let spend = Batch::default().spend_session(&session);

@@ -7,10 +7,10 @@ mod state_key;
 
 pub(crate) use bootstrap::{Refusal, phase1, phase3};
 pub(crate) use enrol::enrol;
-use keyvouch_evidence::{Claims, Endorsements};
+use keyvouch_evidence::{Claims, Endorsements, platform, tpm};
 use keyvouch_policy::{Appraised, Denial, Witness, appraise, reference};
 use keyvouch_protocol::{
-    Code, Error, Namespace, Result, Timestamp,
+    Class, Code, Error, Namespace, Result, Timestamp,
     challenge::{Challenge, Evidence},
     ensure,
     reference::Reference,
@@ -19,27 +19,56 @@ use keyvouch_protocol::{
 pub(crate) use renew::{check_renewal, renew};
 pub(crate) use state_key::StateKey;
 
-use crate::broker::Broker;
+use crate::{
+    broker::Broker,
+    endorsements::{self, Lists},
+};
 
-/// Is it genuine?
-pub(crate) async fn verify(broker: &Broker, evidence: &Evidence, now: Timestamp) -> Result<Claims> {
-    broker.verifier.verify(evidence, &Endorsements::new(), now)
+/// Is it genuine, as an administrator presents it? A lone TPM key is taken as pinned, since they vouch for it.
+pub(crate) async fn verify_presented(broker: &Broker, evidence: &Evidence, now: Timestamp) -> Result<Claims> {
+    let pinned = tpm::pinnable_key(evidence).map(|(_, key)| (tpm::AK.into(), key));
+    endorsements::verify(broker, evidence, pinned.into_iter().collect(), Lists::OnlyIfHeld, now).await
 }
 
 /// Is it genuine, and made for this very procedure?
 async fn verify_bound(
     broker: &Broker,
+    namespace: &Namespace,
     evidence: &Evidence,
     challenge: &Challenge,
     now: Timestamp,
 ) -> Result<Claims> {
-    let claims = verify(broker, evidence, now).await?;
     ensure!(
-        claims.binds(&challenge.report_data(&evidence.devices)),
+        !platform::named(&evidence.platform)?.is_device,
+        EvidenceUnsupported,
+        "a GPU attests only beside a CPU"
+    );
+    let claims = endorsements::verify(
+        broker,
+        evidence,
+        pinned_key(broker, namespace, evidence).await?,
+        Lists::Fetch,
+        now,
+    )
+    .await?;
+    ensure!(
+        claims.binds(&challenge.report_data(&evidence.devices))
+            && claims.devices_bind(&challenge.device_nonce()),
         BindingInvalid,
         "the report is authentic, but it was not made for this session and these keys"
     );
     Ok(claims)
+}
+
+/// A TPM's attestation key, if a reference of this namespace names that very key.
+async fn pinned_key(broker: &Broker, namespace: &Namespace, evidence: &Evidence) -> Result<Endorsements> {
+    let Some((anchor, key)) = tpm::pinnable_key(evidence) else { return Ok(Endorsements::new()) };
+    let names_it = |candidate: &Reference| {
+        reference::anchor(&evidence.platform, &candidate.expects.measurements) == anchor
+    };
+    let pinned =
+        broker.store.references_for(namespace, &evidence.platform, &anchor).await?.iter().any(names_it);
+    Ok(pinned.then(|| (tpm::AK.into(), key)).into_iter().collect())
 }
 
 /// Do we accept it? The outer error is an outage; the inner one is the answer.
@@ -62,7 +91,10 @@ async fn match_references(
             if alike.is_empty() { store.newest_references(namespace, platform).await? } else { alike }
         }
     };
-    Ok(appraise(witness, &references, credential, now).map(|appraised| (appraised, references)))
+    match appraise(witness, &references, credential, now) {
+        Err(denial) if denial.public.code.class() == Class::Unavailable => Err(denial.public),
+        answer => Ok(answer.map(|appraised| (appraised, references))),
+    }
 }
 
 fn result(

@@ -111,6 +111,7 @@ pub(crate) async fn check_renewal(
         cnf: terms.cnf,
         appraisal: appraisal.clone(),
         key_bindings: terms.key_bindings.clone(),
+        extensions: terms.extensions.clone(),
     };
     let result =
         result(broker, &identity.info.id, procedure_id.to_string(), Outcome::Renewed(renewed.into()), now);
@@ -170,7 +171,9 @@ async fn state_is_fresh(
         info.revoked.unwrap_or_default()
     );
     let claims = match (&renewal.proof, &identity.wrapped) {
-        (Proof::Hardware(evidence), None) => Some(verify_bound(broker, evidence, challenge, now).await?),
+        (Proof::Hardware(evidence), None) => {
+            Some(verify_bound(broker, &info.namespace, evidence, challenge, now).await?)
+        }
         (Proof::Software(mac), Some(wrapped)) if info.facts.platform == SOFTWARE => {
             let (factors, _) = broker.keys.state.unwrap(&info.namespace, &info.id, wrapped)?;
             ensure!(

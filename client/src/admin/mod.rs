@@ -8,11 +8,11 @@ use std::time::Duration;
 use keyvouch_protocol::{
     Code, Name, Result, Secret,
     admin::{
-        AuditQuery, AuditReport, CreateKey, IdentityInfo, IssuedCredential, KeyInfo, ListQuery,
-        NewCredential, NewReference, PREFIX, Page, PutSecret, SEALING_INFO, SealingKeyRequest, Status,
-        UpdateKey, VerifyAudit,
+        Affected, AuditQuery, AuditReport, Bundle, Comparison, CreateKey, IdentityInfo, ImpactQuery,
+        Imported, IssuedCredential, KeyInfo, ListQuery, NewCredential, NewReference, PREFIX, Page, PutSecret,
+        RaiseFloors, SEALING_INFO, SealingKeyRequest, Status, UpdateKey, VerifyAudit,
     },
-    audit::Record,
+    audit::{Check, Record},
     ensure,
     hpke::{PrivateKey, Suite},
     json,
@@ -33,6 +33,8 @@ use crate::{
 const TIMEOUT: Duration = Duration::from_secs(30);
 /// For what reads the whole log, or asks a root key many times.
 const LONG_TIMEOUT: Duration = Duration::from_secs(3600);
+/// This many fit in one request body.
+const ENDORSEMENTS_AT_ONCE: usize = 8;
 
 /// An administrator's client. It retries nothing, because a change may have been made though its reply was lost.
 #[derive(Debug)]
@@ -114,6 +116,47 @@ impl Admin {
     /// Withdraws a build's approval, for good.
     pub async fn revoke_reference(&self, name: &Name) -> Result<Reference> {
         self.send(self.request(Method::DELETE, &format!("/references/{name}"))).await
+    }
+
+    /// Raises a reference's TCB floors, at once or after a grace period.
+    pub async fn raise_floors(&self, name: &Name, request: &RaiseFloors) -> Result<Reference> {
+        self.send(self.with_body(Method::PATCH, &format!("/references/{name}"), request)).await
+    }
+
+    /// A page of the live identities that a revocation, or higher floors, would lock out of a reference.
+    pub async fn impact(&self, query: &ImpactQuery) -> Result<Page<Affected>> {
+        self.send(self.with_body(Method::POST, "/reference-impacts", query)).await
+    }
+
+    /// Each of a reference's expectations beside what some Evidence shows.
+    pub async fn compare_evidence(&self, request: &Comparison) -> Result<Vec<Check>> {
+        self.send(self.with_body(Method::POST, "/reference-comparisons", request)).await
+    }
+
+    /// Every endorsement that the broker holds, and the ids of those that it has lacked.
+    pub async fn export_endorsements(&self) -> Result<Bundle> {
+        let mut bundle =
+            Bundle::new(Vec::new(), self.send(self.request(Method::GET, "/missing-endorsements")).await?);
+        let mut query = ListQuery::default();
+        loop {
+            let page: Page<_> = self.send(self.request(Method::GET, "/endorsements").query(&query)).await?;
+            bundle.endorsements.extend(page.items);
+            query.after = page.next;
+            if query.after.is_none() {
+                return Ok(bundle);
+            }
+        }
+    }
+
+    /// Has the broker verify and store each endorsement of a bundle.
+    pub async fn import_endorsements(&self, bundle: &Bundle) -> Result<Vec<Imported>> {
+        let mut outcomes = Vec::new();
+        for few in bundle.endorsements.chunks(ENDORSEMENTS_AT_ONCE) {
+            let mut part = Bundle::new(few.to_vec(), Vec::new());
+            part.version = bundle.version;
+            outcomes.extend(self.send::<Vec<_>>(self.with_body(Method::POST, "/endorsements", &part)).await?);
+        }
+        Ok(outcomes)
     }
 
     /// A one-use enrolment credential.

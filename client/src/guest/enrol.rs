@@ -55,7 +55,7 @@ impl Guest {
         let key = one_time.public().to_cose();
         let voucher_id = voucher.as_ref().map(|voucher| voucher.id);
         let challenge = enrol::challenge(&link.trust().pin(), &options.namespace, &session, &key, voucher_id);
-        let evidence = self.attest(challenge.report_data(&[])).await?;
+        let evidence = self.attest(&challenge).await?;
         let procedure_id = challenge.procedure_id(&evidence.devices);
         let credential = voucher.map(|voucher| CredentialProof {
             id: voucher.id,

@@ -4,7 +4,11 @@ use std::time::Duration;
 
 use keyvouch_host::SystemClock;
 use keyvouch_protocol::{
-    Class, Clock, Code, Digest, Error, Result, cbor, crypto,
+    Bytes, Class, Clock, Code, Digest, Error, Result, cbor, crypto,
+    eca::{
+        ResultReply,
+        renewal::{Format, RenewRequest},
+    },
     reply::{Exchange, Problem, route},
     result::SignedResult,
     session::{Session, SessionRequest},
@@ -20,19 +24,19 @@ use crate::endpoint::{Answer, Connection};
 const SHORTEST_WAIT: Duration = Duration::from_secs(3);
 const LONGEST_WAIT: Duration = Duration::from_secs(15);
 
-pub(super) struct Link<'a> {
+pub(crate) struct Link<'a> {
     connection: &'a Connection,
     trust: Trust,
     /// A session that the last reply brought.
-    pub(super) next_session: Option<Session>,
+    pub(crate) next_session: Option<Session>,
     patience: Patience,
 }
 
 impl<'a> Link<'a> {
-    pub(super) async fn open(
+    pub(crate) async fn open(
         connection: &'a Connection,
         pins: &[Digest],
-        spare: Option<(Trust, Session)>,
+        spare: Option<(Trust, Option<Session>)>,
         patience: Patience,
     ) -> Result<Self> {
         let now = SystemClock.now();
@@ -40,7 +44,7 @@ impl<'a> Link<'a> {
             return Ok(Self {
                 connection,
                 trust,
-                next_session: Some(session).filter(|session| now < session.expires),
+                next_session: session.filter(|session| now < session.expires),
                 patience,
             });
         }
@@ -54,15 +58,15 @@ impl<'a> Link<'a> {
         Ok(Self { connection, trust, next_session: None, patience })
     }
 
-    pub(super) fn trust(&self) -> &Trust {
+    pub(crate) fn trust(&self) -> &Trust {
         &self.trust
     }
 
-    pub(super) fn into_spare(self) -> Option<(Trust, Session)> {
-        Some((self.trust, self.next_session?))
+    pub(crate) fn into_spare(self) -> (Trust, Option<Session>) {
+        (self.trust, self.next_session)
     }
 
-    pub(super) async fn session(&mut self) -> Result<Session> {
+    pub(crate) async fn session(&mut self) -> Result<Session> {
         match self.next_session.take() {
             Some(session) => Ok(session),
             None => {
@@ -75,8 +79,14 @@ impl<'a> Link<'a> {
         }
     }
 
+    /// Has renewal Evidence appraised.
+    pub(crate) async fn submit(&self, evidence: Bytes, format: Format) -> Result<Bytes> {
+        let request = cbor::encode(&RenewRequest { evidence, format });
+        Ok(self.post::<ResultReply>(route::RENEW, &request).await?.result)
+    }
+
     /// The reply or refusal that the broker signed for this very request.
-    pub(super) async fn post<T: DeserializeOwned>(&self, route: &'static str, body: &[u8]) -> Result<T> {
+    pub(crate) async fn post<T: DeserializeOwned>(&self, route: &'static str, body: &[u8]) -> Result<T> {
         let request = self
             .connection
             .request(Method::POST, route)
@@ -93,7 +103,7 @@ impl<'a> Link<'a> {
     }
 
     /// For bootstrap messages, which the broker answers the same way until the next one arrives.
-    pub(super) async fn post_until_answered<T: DeserializeOwned>(
+    pub(crate) async fn post_until_answered<T: DeserializeOwned>(
         &self,
         route: &'static str,
         body: &[u8],
@@ -108,7 +118,7 @@ impl<'a> Link<'a> {
     }
 
     /// Checks that a result is the pinned Verifier's, is a success, and is about `identity`.
-    pub(super) fn check_result(&self, bytes: &[u8], identity: &str) -> Result<()> {
+    pub(crate) fn check_result(&self, bytes: &[u8], identity: &str) -> Result<()> {
         let result = SignedResult::verify(bytes, &self.trust.keys().result_keys)
             .map_err(|error| error.as_code(Code::ReplyInvalid))?;
         let claims = result.claims();

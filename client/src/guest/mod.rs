@@ -1,7 +1,8 @@
 //! What runs in the guest: enrol, bootstrap, renew, and receive keys.
 
 mod enrol;
-mod link;
+pub(crate) mod link;
+mod occasion;
 mod options;
 mod release;
 mod released;
@@ -11,10 +12,18 @@ mod watch;
 use std::time::{Duration, Instant};
 
 use keyvouch_protocol::{
-    Class, Code, Digest, Name, Result, Secret, challenge::Evidence, crypto, edek::Context, ensure,
-    release::Operation, session::Session, trust::Trust,
+    Bytes, Class, Code, Name, Result, Secret,
+    challenge::{Challenge, Evidence},
+    crypto,
+    eca::renewal::Format,
+    edek::Context,
+    ensure,
+    release::Operation,
+    session::Session,
+    trust::Trust,
 };
 use link::Link;
+pub use occasion::Occasion;
 pub use options::{GuestOptions, Model};
 pub use released::{DataKey, Released};
 use tokio::sync::Mutex;
@@ -30,7 +39,24 @@ pub struct Guest {
     connection: Connection,
     options: GuestOptions,
     /// What one request leaves for the next, to save it two round trips.
-    spare: Mutex<Option<(Trust, Session)>>,
+    spare: Mutex<Option<Spare>>,
+}
+
+type Spare = (Trust, Option<Session>);
+
+/// What a guest does once it has an identity.
+#[derive(Clone, Copy)]
+enum Errand<'a> {
+    /// With no operation, only a renewal.
+    Release(&'a [Operation]),
+    Evidence(&'a Occasion),
+    Result(&'a Occasion, Format),
+}
+
+#[derive(Default)]
+struct Done {
+    released: Vec<Released>,
+    attestation: Bytes,
 }
 
 impl Guest {
@@ -90,29 +116,33 @@ impl Guest {
 
     /// Attests and asks for nothing, which keeps the identity from expiring.
     pub async fn renew(&self) -> Result<()> {
-        self.persist(&[]).await.map(drop)
+        self.persist(Errand::Release(&[])).await.map(drop)
     }
 
     /// Carries out up to 64 operations for the price of one hardware report. All succeed, or none.
     pub async fn request(&self, operations: &[Operation]) -> Result<Vec<Released>> {
         keyvouch_protocol::release::check_operations(operations)?;
-        self.persist(operations).await
+        Ok(self.persist(Errand::Release(operations)).await?.released)
     }
 
-    async fn persist(&self, operations: &[Operation]) -> Result<Vec<Released>> {
+    async fn persist(&self, errand: Errand<'_>) -> Result<Done> {
         let mut patience = Patience::new(self.options.timeout);
         loop {
             // A lost reply is an outage like any other: the next attempt has a new session and a new key.
-            let spare = self.spare.lock().await.take();
+            let spare =
+                self.spare.lock().await.as_mut().map(|(trust, session)| (trust.clone(), session.take()));
             let reused = spare.is_some();
-            match self.attempt(spare, operations, &patience).await {
+            match self.attempt(spare, errand, &patience).await {
                 // The session may have expired, or the working keys rotated, since they were kept.
                 Err(error)
                     if reused
                         && matches!(
                             error.code,
                             Code::SessionExpired | Code::SessionInvalid | Code::ReplyInvalid
-                        ) => {}
+                        ) =>
+                {
+                    *self.spare.lock().await = None
+                }
                 Err(error) if error.code.class() == Class::Unavailable && patience.wait().await => {}
                 outcome => return outcome,
             }
@@ -127,23 +157,18 @@ impl Guest {
             .ok_or_else(|| Code::ReplyInvalid.because("the reply is empty"))
     }
 
-    async fn attempt(
-        &self,
-        spare: Option<(Trust, Session)>,
-        operations: &[Operation],
-        patience: &Patience,
-    ) -> Result<Vec<Released>> {
+    async fn attempt(&self, spare: Option<Spare>, errand: Errand<'_>, patience: &Patience) -> Result<Done> {
         let mut link = Link::open(&self.connection, &self.options.pins, spare, *patience).await?;
         let stored = state::Slot::new(&self.options, &link.trust().pin())?;
         let (mut identity, mut outcome) = (stored.load()?, None);
         if let Some(known) = &mut identity {
-            outcome = Some(self.release(&mut link, known, operations).await);
+            outcome = Some(self.run(&mut link, known, errand).await);
         }
         // Every refusal that reaches here is signed, and the old identity stays until a new one replaces it.
         let outcome = match outcome {
             Some(Err(refusal)) if ends_identity(refusal.code) => {
                 match self.enrol(&mut link, &stored, identity.take()).await {
-                    Ok(fresh) => self.release(&mut link, identity.insert(fresh), operations).await,
+                    Ok(fresh) => self.run(&mut link, identity.insert(fresh), errand).await,
                     // Without hardware or a new credential there is no way back, and the first refusal says why.
                     Err(error) if matches!(error.code, Code::BadInput | Code::IdentityReuse) => Err(refusal),
                     Err(error) => Err(error),
@@ -152,21 +177,53 @@ impl Guest {
             Some(outcome) => outcome,
             None => {
                 let fresh = self.enrol(&mut link, &stored, None).await?;
-                self.release(&mut link, identity.insert(fresh), operations).await
+                self.run(&mut link, identity.insert(fresh), errand).await
             }
         };
         if let (Ok(_), Some(identity)) = (&outcome, &identity) {
             // The keys are in hand and the older Renewal Factor still works, so this is no reason to fail.
             let _ = stored.save(identity);
-            *self.spare.lock().await = link.into_spare();
+            *self.spare.lock().await = Some(link.into_spare());
         }
         outcome
     }
 
-    /// Asks the hardware, off the threads that run other tasks.
-    async fn attest(&self, report_data: Digest) -> Result<Evidence> {
-        let configured = self.options.attester.clone();
-        let work = move || configured.map_or_else(attester::detect, Ok)?.attest(&report_data);
+    async fn run(
+        &self,
+        link: &mut Link<'_>,
+        identity: &mut state::Identity,
+        errand: Errand<'_>,
+    ) -> Result<Done> {
+        let attestation = match errand {
+            Errand::Release(operations) => {
+                return Ok(Done {
+                    released: self.release(link, identity, operations).await?,
+                    ..Done::default()
+                });
+            }
+            Errand::Evidence(occasion) => self.stay_renewed_and_attest(link, identity, occasion).await?,
+            Errand::Result(occasion, Format::Cwt) => {
+                let evidence = self.renewal_evidence(link, identity, occasion).await?;
+                release::renew(link, identity, evidence).await?
+            }
+            Errand::Result(occasion, format) => {
+                let evidence = self.stay_renewed_and_attest(link, identity, occasion).await?;
+                link.submit(evidence, format).await?
+            }
+        };
+        Ok(Done { attestation, ..Done::default() })
+    }
+
+    /// Asks the hardware, off the threads that run other tasks. Devices go first, so that the CPU vouches for them.
+    async fn attest(&self, challenge: &Challenge) -> Result<Evidence> {
+        let (configured, challenge) = (self.options.attester.clone(), challenge.clone());
+        let work = move || {
+            let attester = configured.map_or_else(attester::detect, Ok)?;
+            let devices = attester.attest_devices(&challenge.device_nonce())?;
+            let mut evidence = attester.attest(&challenge.report_data(&devices))?;
+            evidence.devices = devices;
+            Ok(evidence)
+        };
         tokio::task::spawn_blocking(work)
             .await
             .map_err(|_| Code::Unavailable.because("the attester stopped"))?
@@ -179,14 +236,14 @@ fn ends_identity(code: Code) -> bool {
 
 /// Exponential backoff with jitter, up to a deadline.
 #[derive(Clone, Copy, Debug)]
-struct Patience {
+pub(crate) struct Patience {
     started: Instant,
     timeout: Duration,
     pause: Duration,
 }
 
 impl Patience {
-    fn new(timeout: Duration) -> Self {
+    pub(crate) fn new(timeout: Duration) -> Self {
         Self { started: Instant::now(), timeout, pause: FIRST_PAUSE }
     }
 

@@ -1,22 +1,17 @@
 //! Renewal and release: a fresh key, bound to a fresh session by fresh Evidence.
 
-use keyvouch_host::SystemClock;
 use keyvouch_protocol::{
-    Bytes, Clock, Result, cbor,
-    eca::{
-        ResultReply,
-        renewal::{Format, Proof, RenewRequest, Renewal, Terms},
-    },
+    Bytes, Result,
+    eca::renewal::Format,
     ensure,
     hpke::PrivateKey,
     key_binding::KeyBinding,
     release::{Attestation, Operation, ReleaseReply, ReleaseRequest},
     reply::{Exchange, route},
-    session::Session,
     trust::deployment_name,
 };
 
-use super::{Guest, Link, Model, Released, state::Identity};
+use super::{Guest, Link, Model, Occasion, Released, state::Identity};
 
 impl Guest {
     pub(super) async fn release(
@@ -28,15 +23,13 @@ impl Guest {
         let (session, key) = (link.session().await?, PrivateKey::generate(self.options.suite));
         let binding = KeyBinding::for_distribution(key.public(), &session.id);
         let recipient = binding.key_hash()?;
-        let evidence = self.renewal_evidence(link, identity, &session, binding).await?;
+        let occasion = Occasion::new(&deployment_name(&link.trust().pin()), &session.id, &session.nonce)
+            .binding(binding);
+        let evidence = self.renewal_evidence(link, identity, &occasion).await?;
         let attestation = match self.options.model {
             Model::BackgroundCheck if !operations.is_empty() => Attestation::Evidence(evidence),
             Model::BackgroundCheck | Model::Passport => {
-                let reply: ResultReply = link
-                    .post(route::RENEW, &cbor::encode(&RenewRequest { evidence, format: Format::Cwt }))
-                    .await?;
-                renewed(link, identity, reply.result.clone())?;
-                Attestation::Result(reply.result)
+                Attestation::Result(renew(link, identity, evidence).await?)
             }
         };
         if operations.is_empty() {
@@ -66,33 +59,13 @@ impl Guest {
         );
         Ok(released)
     }
+}
 
-    async fn renewal_evidence(
-        &self,
-        link: &Link<'_>,
-        identity: &Identity,
-        session: &Session,
-        binding: KeyBinding,
-    ) -> Result<Bytes> {
-        let pin = link.trust().pin();
-        let terms = Terms {
-            namespace: self.options.namespace.clone(),
-            audience: deployment_name(&pin),
-            binding_factor: identity.public.binding_factor,
-            renewal_factor: identity.public.renewal_factor.clone(),
-            session_id: session.id.clone(),
-            nonce: session.nonce.clone(),
-            cnf: identity.cnf.public(),
-            key_bindings: vec![binding],
-        };
-        let challenge = terms.challenge(&pin);
-        let proof = match &identity.factors {
-            Some(factors) => Proof::Software(factors.prove(&challenge.procedure_id(&[])).to_vec().into()),
-            None => Proof::Hardware(self.attest(challenge.report_data(&[])).await?),
-        };
-        Ok(Renewal { terms, proof, timestamp: SystemClock.now(), handover: identity.public.handover.clone() }
-            .sign(&identity.cnf))
-    }
+/// Has `evidence` appraised, and keeps the result.
+pub(super) async fn renew(link: &Link<'_>, identity: &mut Identity, evidence: Bytes) -> Result<Bytes> {
+    let result = link.submit(evidence, Format::Cwt).await?;
+    renewed(link, identity, result.clone())?;
+    Ok(result)
 }
 
 /// Takes a new result as the next Renewal Factor.

@@ -1,11 +1,13 @@
 //! AMD SEV-SNP: Milan, Genoa and Turin, report versions 2 to 5, VCEK and VLEK.
 
 mod chain;
+mod products;
 pub(crate) mod report;
 
 use aws_lc_rs::signature::{ECDSA_P384_SHA384_FIXED, UnparsedPublicKey};
 pub(crate) use chain::{Roots, oid};
 use keyvouch_protocol::{Digest, Result, Timestamp, appraisal::Facts, challenge::Evidence, ensure};
+pub use products::{product_of, unpack_tcb};
 use report::{Report, SigningKey, at};
 use serde_json::{Map, Value, json};
 

@@ -130,6 +130,8 @@ pub enum ReferenceSource {
     Denial(String),
     /// Values that are written out.
     Values(Expectation),
+    /// A CoRIM.
+    Corim(super::Corim),
 }
 
 /// Approves a build.

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::BindingFactor;
 use crate::{
     Bytes, Digest, Namespace, Result, Timestamp, cbor,
-    challenge::{Challenge, Evidence},
+    challenge::{Challenge, DEVICES, Evidence, Extensions},
     cose::{self, Envelope},
     crypto::{SigningKey, VerifyingKey},
     ensure,
@@ -35,6 +35,9 @@ pub struct Terms {
     pub cnf: VerifyingKey,
     /// The keys to bind.
     pub key_bindings: Vec<KeyBinding>,
+    /// Whatever else the Relying Party wants bound.
+    #[serde(default, skip_serializing_if = "Extensions::is_empty")]
+    pub extensions: Extensions,
 }
 
 impl Terms {
@@ -52,6 +55,7 @@ impl Terms {
             self.cnf,
             &self.key_bindings,
         ))
+        .extended(&self.extensions)
     }
 }
 
@@ -142,6 +146,14 @@ impl ReceivedRenewal {
             "a renewal binds at most {} keys",
             limits::KEY_BINDINGS
         );
+        ensure!(
+            terms.extensions.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>()
+                <= limits::EXTENSIONS,
+            LimitExceeded,
+            "a renewal's extensions have at most {} bytes",
+            limits::EXTENSIONS
+        );
+        ensure!(!terms.extensions.contains_key(DEVICES), Malformed, "the extension {DEVICES} is never sent");
         if let Proof::Hardware(evidence) = &renewal.proof {
             evidence.check_limits()?;
         }

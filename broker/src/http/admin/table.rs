@@ -1,7 +1,7 @@
 //! Every administrative route, with the role that it needs and where that role must be held.
 
 use actix_web::http::Method;
-use keyvouch_protocol::admin::VerifyAudit;
+use keyvouch_protocol::admin::{ListQuery, VerifyAudit};
 
 use super::guard::{AdminRoute, Over, route};
 use crate::admin::access::Need::{Admin, AnyRole, Auditor, Sealer};
@@ -63,6 +63,19 @@ pub fn admin_routes() -> Vec<AdminRoute> {
             async |admin, call| admin.reference(&call.name()?).await),
         route(DELETE, "/references/{namespace}/{name:.+}", Admin, Over::Path,
             async |admin, call| admin.revoke_reference(&call.name()?).await),
+        route(PATCH, "/references/{namespace}/{name:.+}", Admin, Over::Path,
+            async |admin, call| admin.raise_floors(&call.name()?, call.body()?).await),
+        route(POST, "/reference-impacts", Auditor, Over::Member("reference"),
+            async |admin, call| admin.impact(call.body()?).await),
+        route(POST, "/reference-comparisons", Auditor, Over::Member("reference"),
+            async |admin, call| admin.compare_evidence(call.body()?).await),
+
+        route(GET, "/endorsements", Auditor, Over::Deployment,
+            async |admin, call| admin.broker.store.endorsements(call.query::<ListQuery>()?.after.as_deref()).await),
+        route(POST, "/endorsements", Admin, Over::Deployment,
+            async |admin, call| admin.import_endorsements(call.body()?).await),
+        route(GET, "/missing-endorsements", Auditor, Over::Deployment,
+            async |admin, _| admin.missing_endorsements().await),
 
         route(POST, "/credentials", Admin, Over::Member("reference"),
             async |admin, call| admin.issue_credential(call.body()?).await),

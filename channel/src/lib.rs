@@ -1,0 +1,3 @@
+//! Attested connections between workloads.
+
+pub mod wimse;

@@ -1,0 +1,1 @@
+//! Workload identity on HTTP calls.

@@ -1,0 +1,94 @@
+use std::collections::BTreeMap;
+
+use keyvouch_evidence::platform;
+use keyvouch_protocol::{
+    Timestamp,
+    appraisal::Facts,
+    audit::Check,
+    reference::{Expectation, Reference},
+};
+
+/// The claims, or their prefixes, of the comparisons that have a refusal of their own.
+pub(crate) const TCB: &str = "tcb.";
+pub(crate) const CREDENTIAL: &str = "credential";
+pub(crate) const REVOCATION: &str = "revocation_checked";
+const ABSENT: &str = "absent";
+
+/// The value that a reference is indexed by, or that Evidence looks references up by.
+pub fn anchor<'a>(platform: &str, measurements: &'a BTreeMap<String, String>) -> &'a str {
+    let first = platform::named(platform).ok().and_then(|platform| platform.measurements.first());
+    first.and_then(|field| measurements.get(field.name)).map_or(Expectation::ANY, String::as_str)
+}
+
+/// Compares every expectation of one reference. It matches only if all of them pass.
+///
+/// `credential` is the id of the reference that the guest's enrolment credential was made for.
+pub fn compare(reference: &Reference, facts: &Facts, credential: Option<&str>, now: Timestamp) -> Vec<Check> {
+    let (gate, expects) = (format!("reference {}", reference.name.local()), &reference.expects);
+    let state = reference.revoked.map_or_else(|| "active".into(), |at| format!("revoked at {at}"));
+    let mut checks = vec![Check::new(&gate, "state", "active", state, reference.revoked.is_none())];
+    if let Some(from) = expects.not_before {
+        checks.push(Check::new(&gate, "time", format!("from {from}"), now, from <= now));
+    }
+    if let Some(until) = expects.not_after {
+        checks.push(Check::new(&gate, "time", format!("until {until}"), now, now <= until));
+    }
+    checks.extend(measured(&gate, "", &expects.platform, &expects.measurements, facts));
+    // One by one: a packed TCB value can grow while one of its counters falls.
+    for (name, floor) in expects.floors_at(now) {
+        let seen = facts.tcb.get(&name);
+        let (shown, passed) =
+            (seen.map_or_else(|| ABSENT.into(), u64::to_string), seen.copied().unwrap_or(0) >= floor);
+        checks.push(Check::new(&gate, &format!("{TCB}{name}"), format!("at least {floor}"), shown, passed));
+    }
+    if let Some(gpus) = &expects.gpus {
+        let seen = facts.devices.len();
+        checks.push(Check::new(&gate, "gpus", format!("at least {}", gpus.count), seen, seen >= gpus.count));
+        for (index, gpu) in facts.devices.iter().enumerate() {
+            checks.extend(measured(&gate, &format!("gpu{index}."), &gpus.platform, &gpus.measurements, gpu));
+        }
+    }
+    if expects.require_revocation_check {
+        checks.push(Check::new(&gate, REVOCATION, true, facts.revocation_checked, facts.revocation_checked));
+    }
+    if expects.require_credential {
+        let passed = credential == Some(&reference.id);
+        let seen = credential
+            .map_or("none", |_| if passed { "for this reference" } else { "for another reference" });
+        checks.push(Check::new(&gate, CREDENTIAL, "for this reference", seen, passed));
+    }
+    checks
+}
+
+/// The comparisons that did not pass.
+pub fn failures(checks: &[Check]) -> impl Iterator<Item = &Check> {
+    checks.iter().filter(|check| !check.passed)
+}
+
+fn measured(
+    gate: &str,
+    prefix: &str,
+    platform: &str,
+    expected: &BTreeMap<String, String>,
+    facts: &Facts,
+) -> Vec<Check> {
+    let mut checks = vec![Check::new(
+        gate,
+        &format!("{prefix}platform"),
+        platform,
+        &facts.platform,
+        platform == facts.platform,
+    )];
+    for (name, expected) in expected {
+        let seen = facts.measurements.get(name);
+        let passed = expected == Expectation::ANY || seen == Some(expected);
+        checks.push(Check::new(
+            gate,
+            &format!("{prefix}{name}"),
+            expected,
+            seen.map_or(ABSENT, String::as_str),
+            passed,
+        ));
+    }
+    checks
+}
