@@ -63,6 +63,11 @@ pub fn from_b64u(text: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
+/// Decodes either alphabet, padded or not. For formats whose writers disagree.
+pub fn from_any_base64(text: &str) -> Option<Vec<u8>> {
+    from_b64u(&text.trim_end_matches('=').replace('+', "-").replace('/', "_"))
+}
+
 /// Encrypts `secret` under `key`, bound to `place`: salt, ciphertext, tag.
 ///
 /// Each call derives its own AES-256-GCM key, so one wrapping key is not held to the 2^32 messages

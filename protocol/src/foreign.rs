@@ -9,7 +9,7 @@ use serde::Deserialize;
 use crate::{
     Code, Result,
     cbor::{self, Value},
-    crypto::from_b64u,
+    crypto::{VerifyingKey, from_b64u},
     ensure, json,
 };
 
@@ -108,6 +108,12 @@ impl ForeignKey {
             }
             (Material::Rsa(_), _) => false,
         }
+    }
+}
+
+impl From<VerifyingKey> for ForeignKey {
+    fn from(key: VerifyingKey) -> Self {
+        Self(Material::Encoded(key.0.into()))
     }
 }
 

@@ -4,7 +4,7 @@ use serde_json::json;
 
 use crate::{
     crypto::{SigningKey, b64u},
-    json,
+    jws,
     result::{AttestationResult, Renewed},
 };
 
@@ -39,6 +39,5 @@ pub fn sign(result: &AttestationResult, renewed: &Renewed, key: &SigningKey) -> 
             },
         } },
     });
-    let signed = [header, claims].map(|part| b64u(json::encode(&part).as_bytes())).join(".");
-    format!("{signed}.{}", b64u(&key.sign(signed.as_bytes())))
+    jws::sign(&header, &claims, |message| key.sign(message))
 }
