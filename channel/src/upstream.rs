@@ -45,7 +45,8 @@ pub(crate) struct Upstream {
 impl Upstream {
     /// The service at an `http` URL with no path. It does not connect yet.
     pub(crate) fn new(url: &str) -> Result<Self> {
-        let bare = |uri: &Uri| uri.scheme() == Some(&Scheme::HTTP) && uri.path() == "/" && uri.query().is_none();
+        let bare =
+            |uri: &Uri| uri.scheme() == Some(&Scheme::HTTP) && uri.path() == "/" && uri.query().is_none();
         let port_is_valid = |found: &Authority| found.port().is_some() || found.as_str() == found.host();
         let authority = url.trim().parse().ok().filter(bare).and_then(|uri| uri.into_parts().authority);
         let authority = authority.filter(|found| port_is_valid(found) && !found.as_str().contains('@'));
@@ -81,8 +82,9 @@ impl Upstream {
             head.headers.insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
         }
         let response = self.client.request(Request::from_parts(head, body)).await;
-        let mut response = response
-            .map_err(|error| body::failure(Code::UpstreamUnavailable, "no answer from the upstream", &error))?;
+        let mut response = response.map_err(|error| {
+            body::failure(Code::UpstreamUnavailable, "no answer from the upstream", &error)
+        })?;
         strip_hop_by_hop(response.headers_mut());
         *response.version_mut() = Version::HTTP_11;
         Ok(response.map(|incoming| body::received(incoming, Code::UpstreamUnavailable)))
@@ -140,7 +142,14 @@ mod tests {
         for good in ["http://127.0.0.1:8000", "http://localhost/", "http://[::1]:80"] {
             assert!(Upstream::new(good).unwrap().is_loopback(), "{good}");
         }
-        for bad in ["", "localhost:80", "https://localhost", "http://localhost/v1", "http://a@localhost:1", "http://localhost:99999"] {
+        for bad in [
+            "",
+            "localhost:80",
+            "https://localhost",
+            "http://localhost/v1",
+            "http://a@localhost:1",
+            "http://localhost:99999",
+        ] {
             assert_eq!(Upstream::new(bad).unwrap_err().code, Code::BadInput, "{bad}");
         }
     }
