@@ -4,16 +4,16 @@ use std::{path::PathBuf, time::Duration};
 
 use clap::Args;
 use keyvouch_client::{
-    Admin, Code, Credential, Digest, Endpoint, Guest, GuestOptions, InitData, Model, Name, Namespace, Result,
-    Secret, Suite,
+    Admin, Code, Credential, Digest, Endpoint, Guest, GuestOptions, InitData, Model, Name, Namespace, Pod,
+    Result, Secret, Suite,
 };
 use keyvouch_host::{digest_of, read_token};
 
-use crate::{arguments::parse, attester::AttesterFlags};
+use crate::{arguments::parse, attester::AttesterFlags, repository::RepositoryFlags};
 
 #[derive(Args)]
 #[command(next_help_heading = "Broker")]
-struct BrokerFlags {
+pub(crate) struct BrokerFlags {
     /// The broker's URL
     #[arg(long, global = true)]
     url: Option<String>,
@@ -22,11 +22,11 @@ struct BrokerFlags {
     ca_cert: Option<PathBuf>,
     /// The namespace of names that have none [default: default]
     #[arg(long, global = true, value_parser = parse::<Namespace>)]
-    namespace: Option<Namespace>,
+    pub(crate) namespace: Option<Namespace>,
 }
 
 impl BrokerFlags {
-    fn endpoint(&self, measured_url: Option<&str>) -> Result<Endpoint> {
+    pub(crate) fn endpoint(&self, measured_url: Option<&str>) -> Result<Endpoint> {
         let url = measured_url.or(self.url.as_deref());
         let endpoint = Endpoint::new(url.ok_or_else(|| missing("the broker's URL", "KEYVOUCH_URL"))?)?;
         match &self.ca_cert {
@@ -87,6 +87,15 @@ pub(crate) struct GuestFlags {
     /// The file that the credential was tied to
     #[arg(long, global = true, value_name = "FILE")]
     artifact: Option<PathBuf>,
+    /// A Kubernetes projected token to enrol with, in place of a credential
+    #[arg(long, global = true, value_name = "FILE", requires = "enrol_as")]
+    service_account_token: Option<PathBuf>,
+    /// The reference that names this pod's service account
+    #[arg(long, global = true, value_name = "REFERENCE", requires = "service_account_token")]
+    enrol_as: Option<String>,
+    /// Renew with this file, which `keyvouch chain vouch` printed on the host
+    #[arg(long, global = true, value_name = "FILE")]
+    pub(crate) host_result: Option<PathBuf>,
     /// How replies are sealed: hybrid, x25519 or p384
     #[arg(long, global = true, default_value = "hybrid", value_parser = parse::<Suite>)]
     suite: Suite,
@@ -99,6 +108,8 @@ pub(crate) struct GuestFlags {
     #[command(flatten)]
     broker: BrokerFlags,
     #[command(flatten)]
+    repository: RepositoryFlags,
+    #[command(flatten)]
     attester: AttesterFlags,
 }
 
@@ -106,8 +117,12 @@ impl GuestFlags {
     pub(crate) fn connect(self) -> Result<Guest> {
         let measured =
             self.init_data.map(|path| InitData::load(&path, &*self.attester.open()?)).transpose()?;
-        let endpoint =
-            self.broker.endpoint(measured.as_ref().and_then(|measured| measured.url.as_deref()))?;
+        let endpoint = match self.repository.open(&self.broker)? {
+            Some(repository) => {
+                Endpoint::through(repository.waiting(Duration::from_secs(self.timeout.max(1))))?
+            }
+            None => self.broker.endpoint(measured.as_ref().and_then(|measured| measured.url.as_deref()))?,
+        };
         let credential = secret(self.credential, self.credential_file)?;
         let credential: Option<Credential> =
             credential.map(|text| String::from_utf8_lossy(text.expose()).parse()).transpose()?;
@@ -128,6 +143,8 @@ impl GuestFlags {
         options.state_dir = self.attester.state_dir();
         options.attester = self.attester.chosen()?;
         options.credential = credential;
+        options.pod = self.service_account_token.zip(self.enrol_as).map(|(file, name)| Pod::new(file, &name));
+        options.host_result = self.host_result;
         options.artifact = self.artifact.as_deref().map(digest_of).transpose()?;
         (options.suite, options.model, options.timeout) =
             (self.suite, self.rats_model, Duration::from_secs(self.timeout));

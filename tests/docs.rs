@@ -6,12 +6,12 @@ use keyvouch_protocol::Code;
 
 use crate::support::process::{Dev, Serving};
 
-fn page(name: &str) -> String {
+pub(crate) fn page(name: &str) -> String {
     fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(name)).unwrap()
 }
 
 /// The code blocks whose opening fence has this label.
-fn blocks(page: &str, label: &str) -> Vec<String> {
+pub(crate) fn blocks(page: &str, label: &str) -> Vec<String> {
     page.split(&format!("\n```{label}\n"))
         .skip(1)
         .map(|rest| rest.split("```").next().unwrap().into())

@@ -7,7 +7,7 @@ use walkdir::WalkDir;
 use crate::support::process::{Dev, Shell};
 
 /// Runs a script in `tests/interop` and returns what it printed.
-fn python(shell: &Shell, script: &str, arguments: &[&str]) -> Vec<u8> {
+pub(crate) fn python(shell: &Shell, script: &str, arguments: &[&str]) -> Vec<u8> {
     let python = env::var_os("KEYVOUCH_PYTHON")
         .expect("KEYVOUCH_PYTHON must name a Python with tests/interop/requirements.txt");
     let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/interop").join(script);

@@ -8,6 +8,7 @@ mod client;
 mod docs;
 mod endorsements;
 mod enrolment;
+mod identity;
 mod interop;
 mod kms;
 mod platforms;

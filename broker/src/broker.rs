@@ -14,6 +14,7 @@ use keyvouch_protocol::{
     ensure, limits,
     session::Session,
     trust::{KeySet, deployment_name},
+    wimse::TrustDomain,
 };
 use keyvouch_storage::{Batch, Database, Roots, ServiceKey, Store};
 
@@ -44,6 +45,9 @@ pub(crate) struct Broker {
     pub(crate) flights: Flights,
     pub(crate) policies: Policies,
     pub(crate) oidc: Option<Provider>,
+    /// The Kubernetes cluster whose pods may enrol.
+    pub(crate) cluster: Option<Provider>,
+    pub(crate) trust_domain: TrustDomain,
     pub(crate) watchers: Watchers,
     deployment: Arc<SigningKey>,
     unrecorded: Mutex<BTreeMap<&'static str, u64>>,
@@ -88,6 +92,8 @@ impl Broker {
         }
         Ok(Self {
             keys: WorkingKeys::load(state, &store, &custody, now).await?,
+            cluster: config.workloads.cluster(&pin)?,
+            trust_domain: config.workloads.trust_domain(&pin),
             store,
             config,
             clock,
@@ -125,6 +131,9 @@ impl Broker {
             dev: self.config.dev,
             result_keys: self.keys.result_keys(),
             reply_keys: self.keys.reply_keys(),
+            trust_domain: self.trust_domain.clone(),
+            token_keys: self.keys.each(|keys| keys.issuer.token_key().to_der()),
+            enrolment_key: self.cluster.as_ref().map(|_| self.keys.signing(now).enrolment.public().to_cose()),
         };
         set.sign(&self.deployment)
     }

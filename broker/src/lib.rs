@@ -19,6 +19,7 @@ mod settings;
 mod verifier;
 mod watch;
 mod working_keys;
+mod workloads;
 
 pub use admin::access::Need;
 pub use endorsements::EndorsementSettings;
@@ -27,3 +28,4 @@ pub use http::admin::{AdminRoute, Over, admin_routes};
 pub use keyvouch_storage::BackupSummary;
 pub use server::Server;
 pub use settings::Settings;
+pub use workloads::WorkloadSettings;

@@ -12,7 +12,7 @@ use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure};
 use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
-use crate::{EndorsementSettings, admin::oidc::OidcConfig, data_dir::DataDir};
+use crate::{EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir};
 
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
@@ -95,6 +95,9 @@ pub struct Settings {
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     pub log_level: Option<String>,
+    /// Workloads' credentials, and Kubernetes.
+    #[command(flatten)]
+    pub workloads: WorkloadSettings,
     /// Where endorsements come from.
     #[command(flatten)]
     pub endorsements: EndorsementSettings,
@@ -120,6 +123,7 @@ pub(crate) struct Config {
     pub(crate) simulator_root: Option<PathBuf>,
     pub(crate) replica: String,
     pub(crate) oidc: Option<OidcConfig>,
+    pub(crate) workloads: WorkloadSettings,
     pub(crate) workers: Option<usize>,
     pub(crate) vendors: Vendors,
     pub(crate) tpm_roots: Option<PathBuf>,
@@ -153,9 +157,12 @@ impl Settings {
             &mut file.oidc_ca_cert,
             &mut file.trust_simulator_root,
             &mut file.endorsements.tpm_roots,
+            &mut file.workloads.kubernetes_ca_cert,
+            &mut file.workloads.kubernetes_bearer_file,
         ];
         paths.into_iter().flatten().for_each(|relative| *relative = parent_of(path).join(&relative));
-        if let Some(jwks) = file.oidc_jwks.as_mut().filter(|jwks| !jwks.contains("://")) {
+        let key_sets = [&mut file.oidc_jwks, &mut file.workloads.kubernetes_jwks];
+        for jwks in key_sets.into_iter().flatten().filter(|jwks| !jwks.contains("://")) {
             *jwks = parent_of(path).join(&jwks).to_string_lossy().into();
         }
 
@@ -229,7 +236,14 @@ impl Settings {
             (None, None, None) => None,
             (Some(issuer), Some(audience), Some(jwks)) => {
                 let roles_claim = self.oidc_roles_claim.unwrap_or_else(|| "keyvouch_roles".into());
-                Some(OidcConfig { issuer, audience, jwks, ca_cert: self.oidc_ca_cert, roles_claim })
+                Some(OidcConfig {
+                    issuer,
+                    audience,
+                    jwks,
+                    ca_cert: self.oidc_ca_cert,
+                    bearer: None,
+                    roles_claim,
+                })
             }
             _ => return Err(Code::BadInput.because("oidc_issuer, oidc_audience and oidc_jwks go together")),
         };
@@ -252,6 +266,7 @@ impl Settings {
             simulator_root: self.trust_simulator_root,
             replica,
             oidc,
+            workloads: self.workloads.checked()?,
             workers: self.workers,
             vendors: self.endorsements.vendors(dev)?,
             tpm_roots: self.endorsements.tpm_roots,

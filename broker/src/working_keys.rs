@@ -1,4 +1,4 @@
-//! The keys that sign results, sign replies and make sessions. They rotate under an unchanged pin.
+//! The keys that sign results, replies and credentials, and make sessions. They rotate under an unchanged pin.
 //!
 //! A new generation is believed at once but signs only after a delay, and a replica looks for one
 //! each second that it serves. So no replica meets a signature by a key that it has not loaded.
@@ -50,6 +50,19 @@ impl WorkingKeys {
         let all = self.all();
         let started = all.iter().rposition(|(validity, _)| validity.starts <= now);
         Arc::clone(&all[started.unwrap_or(0)].1)
+    }
+
+    /// The oldest generation that is believed until `expires`. So after a routine rotation, those who
+    /// keep a copy of the trust bundle have until the old keys are nearly retired to fetch it again.
+    pub(crate) fn issuing(&self, expires: Timestamp) -> Arc<Generation> {
+        let all = self.all();
+        let lasting = all.iter().position(|(validity, _)| validity.expires.is_none_or(|end| expires <= end));
+        Arc::clone(&all[lasting.unwrap_or(all.len() - 1)].1)
+    }
+
+    /// Something of each generation that is believed.
+    pub(crate) fn each<T, C: FromIterator<T>>(&self, part: impl Fn(&Generation) -> T) -> C {
+        self.all().iter().map(|(_, keys)| part(keys)).collect()
     }
 
     /// The serial of the newest generation.

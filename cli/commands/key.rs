@@ -93,7 +93,7 @@ pub(crate) struct NewKey {
     /// A reference whose guests may use it. Repeat the flag for several
     #[arg(long, required = true, value_name = "REFERENCE", value_delimiter = ',')]
     allow: Vec<String>,
-    /// aes256, ed25519, ecdsa-p256, ecdsa-p384, rsa-pss-BITS, rsa-oaep-BITS, hpke-x25519 or hpke-p384
+    /// aes256, ed25519, ecdsa-p256, ecdsa-p384, rsa-pss-BITS, rsa-oaep-BITS, hpke-x25519, hpke-p384 or identity
     #[arg(long = "type", value_name = "TYPE", default_value = "aes256", value_parser = parse::<KeyType>)]
     kind: KeyType,
     #[command(flatten)]

@@ -21,6 +21,7 @@ mod rewrap;
 mod root;
 #[cfg(feature = "server")]
 mod serve;
+mod workload;
 
 use std::process::ExitCode;
 
@@ -86,6 +87,8 @@ pub(crate) enum Command {
     Agent(agent::Agent),
     #[command(flatten)]
     Channel(channel::Channel),
+    #[command(flatten)]
+    Workload(workload::Workload),
     /// List, export and verify the audit log
     Audit(AsAdmin<audit::Audit>),
     /// Show why a request was refused, with expected beside seen
@@ -148,6 +151,7 @@ impl Command {
             Self::Decrypt(decrypt) => decrypt.run(output).await,
             Self::Agent(agent) => agent.run(output).await,
             Self::Channel(command) => return command.run(output).await,
+            Self::Workload(command) => command.run(output).await,
             Self::Rewrap(rewrap) => rewrap.run(output).await,
             Self::Policy(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Audit(AsAdmin { command, flags }) => command.run(flags, output).await,

@@ -33,6 +33,9 @@ pub(crate) enum Reference {
         /// Also demand a credential from `keyvouch enrol`, so that not everyone who runs the build is approved
         #[arg(long)]
         require_credential: bool,
+        /// Demand such a credential, and give one to each pod of this Kubernetes service account
+        #[arg(long, value_name = "NAMESPACE:NAME", value_parser = parse::<api::ServiceAccount>)]
+        service_account: Option<api::ServiceAccount>,
         /// Also demand that the guest's certificates were checked against a current revocation list
         #[arg(long)]
         require_revocation_check: bool,
@@ -120,11 +123,12 @@ impl Reference {
                 corim,
                 at,
                 require_credential,
+                service_account,
                 require_revocation_check,
                 not_after,
             } => {
                 let mut request = NewReference::new(operator.name(&name)?, source.read(*corim)?);
-                (request.at, request.not_after) = (at, not_after);
+                (request.at, request.not_after, request.service_account) = (at, not_after, service_account);
                 (request.require_credential, request.require_revocation_check) =
                     (require_credential, require_revocation_check);
                 let added = admin.add_reference(&request).await?;

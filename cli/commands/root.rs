@@ -22,7 +22,7 @@ pub(crate) enum Root {
     },
     /// Finish a rotation or migration that was cut short, which the broker would also do by itself
     Resume,
-    /// Replace the keys that sign results and replies. The pin stays, and the new keys sign after a minute
+    /// Replace the keys that sign results, replies and credentials. The pin stays, and the new keys sign after a minute
     RotateWorkingKeys {
         /// Stop believing the old keys at that moment, because they leaked. Every guest then enrols again
         #[arg(long)]

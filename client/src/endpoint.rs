@@ -6,6 +6,8 @@ use keyvouch_host::read_text;
 use keyvouch_protocol::{Code, Error, Result, ensure, json, limits, reply::Problem};
 use reqwest::{Certificate, Client, Method, RequestBuilder, StatusCode, Url, header::HeaderMap, redirect};
 
+use crate::repository::Repository;
+
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A broker's address.
@@ -13,6 +15,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 pub struct Endpoint {
     url: Url,
     authorities: Option<Vec<Certificate>>,
+    repository: Option<Box<Repository>>,
 }
 
 impl Endpoint {
@@ -24,7 +27,13 @@ impl Endpoint {
             Url::parse(url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https") && plain(url));
         let url =
             url.ok_or_else(|| Code::BadInput.because("a URL must look like https://broker.example:7700"))?;
-        Ok(Self { url, authorities: None })
+        Ok(Self { url, authorities: None, repository: None })
+    }
+
+    /// For a guest: the broker that a [courier](crate::repository::Courier) carries its messages to.
+    pub fn through(repository: Repository) -> Result<Self> {
+        // Only the path of a request is used, and this name resolves nowhere.
+        Ok(Self { repository: Some(repository.into()), ..Self::new("http://repository.invalid")? })
     }
 
     /// Trusts only the certificate authorities in a PEM file, in place of the system's.
@@ -52,7 +61,11 @@ impl Endpoint {
         let client = builder
             .build()
             .map_err(|error| Code::BadInput.because(format!("cannot set up TLS: {}", causes(&error))))?;
-        Ok(Connection { base: self.url.as_str().trim_end_matches('/').into(), client })
+        Ok(Connection {
+            base: self.url.as_str().trim_end_matches('/').into(),
+            client,
+            repository: self.repository,
+        })
     }
 
     fn is_loopback(&self) -> bool {
@@ -66,6 +79,7 @@ impl Endpoint {
 pub(crate) struct Connection {
     base: String,
     client: Client,
+    repository: Option<Box<Repository>>,
 }
 
 /// An answer that nothing has authenticated.
@@ -81,7 +95,10 @@ impl Connection {
 
     /// Sends a request. A lost or cut answer is an outage, and so is a proxy's complaint about the broker.
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Answer> {
-        let (status, _, body) = self.exchange(request, limits::REPLY).await?;
+        let (status, body) = match &self.repository {
+            Some(repository) => Box::pin(repository.ask(request)).await?,
+            None => self.exchange(request, limits::REPLY).await.map(|(status, _, body)| (status, body))?,
+        };
         if status == StatusCode::OK {
             return Ok(Answer::Body(body));
         }

@@ -4,6 +4,7 @@
 //! - [`Guest`] attests, and receives keys.
 //! - [`Admin`] manages keys, references and identities.
 //! - [`agent`] keeps keys up to date for the other processes of a guest.
+//! - [`repository`] carries messages for a guest that cannot reach the broker.
 //! - [`sealed`] seals and unseals files and directories.
 //!
 //! ```no_run
@@ -26,18 +27,19 @@ pub mod evidence_dir;
 mod guest;
 mod init_data;
 mod remote_verifier;
+pub mod repository;
 pub mod sealed;
 #[doc(hidden)]
 pub mod vendors;
 
 pub use admin::Admin;
 pub use endpoint::Endpoint;
-pub use guest::{DataKey, Guest, GuestOptions, Model, Released};
+pub use guest::{DataKey, Guest, GuestOptions, Introduction, Model, Pod, Released, X509Svid};
 pub use init_data::InitData;
 pub use keyvouch_host::forbid_core_dumps;
 pub use keyvouch_protocol::{
     Bytes, Class, Code, Digest, Error, Name, Namespace, Result, Secret, Timestamp, challenge::Evidence,
-    edek::Context, enrol::Credential, hpke::Suite, release::Operation,
+    edek::Context, enrol::Credential, hpke::Suite, release::Operation, wimse::Form,
 };
 #[doc(hidden)]
 pub use {guest::Occasion, remote_verifier::RemoteVerifier};
@@ -55,7 +57,9 @@ pub mod api {
         },
         appraisal::{Basis, Facts, Matched},
         audit::{Check, Outcome, Record},
+        chain::Host,
         key_pair::PublicKey,
+        kubernetes::ServiceAccount,
         reference::{Expectation, Gpus, Grace, Reference},
     };
 }

@@ -4,7 +4,16 @@ use std::time::{Duration, Instant};
 
 use keyvouch_host::SystemClock;
 use keyvouch_protocol::{
-    Bytes, Clock, Code, Digest, Result, eca::renewal::Format, ensure, result::SignedResult, trust::Trust,
+    Bytes, Clock, Code, Digest, Result, cbor,
+    eca::{
+        ResultReply,
+        renewal::{Format, RenewRequest},
+    },
+    ensure,
+    reply::route,
+    result::SignedResult,
+    trust::Trust,
+    wimse::EvidenceRequest,
 };
 use tokio::sync::Mutex;
 
@@ -53,10 +62,19 @@ impl RemoteVerifier {
 
     /// The background-check model: submits a guest's renewal Evidence. A refusal is one that the Verifier signed.
     pub async fn submit(&self, evidence: &[u8], format: Format) -> Result<Bytes> {
+        self.appraise(route::RENEW, &cbor::encode(&RenewRequest { evidence: evidence.into(), format })).await
+    }
+
+    /// The same for a WIMSE caller, whose `jti` and key the Verifier compares with the Evidence. Returns an EAR.
+    pub async fn submit_for_caller(&self, request: &EvidenceRequest) -> Result<Bytes> {
+        self.appraise(route::WORKLOAD_EVIDENCE, &cbor::encode(request)).await
+    }
+
+    async fn appraise(&self, route: &'static str, body: &[u8]) -> Result<Bytes> {
         let submit = async |trust| {
             let spare = Some((trust, None));
             let link = Link::open(&self.connection, &self.pins, spare, Patience::new(TIMEOUT)).await?;
-            link.submit(evidence.into(), format).await
+            link.post(route, body).await.map(|reply: ResultReply| reply.result)
         };
         match submit(self.trust().await?).await {
             // The Evidence may be spent by now, so the guest has to start over, under the new keys.

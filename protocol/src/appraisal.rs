@@ -56,6 +56,9 @@ pub struct Facts {
     /// Devices that attested beside the CPU, under the same binding.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub devices: Vec<Facts>,
+    /// The hosts that vouched for the guest, nearest first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<crate::chain::Host>,
 }
 
 impl Facts {

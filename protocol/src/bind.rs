@@ -9,6 +9,7 @@ use crate::{
     release::{Operation, ReceivedRequest, ReleaseRequest},
     result::{Outcome, Renewed, SignedResult},
     session::OpenSession,
+    wimse,
 };
 
 /// A request from the holder of a current, renewed result. Only [`authenticate`] makes one.
@@ -67,6 +68,7 @@ pub fn bind(holder: Holder, session: OpenSession, audience: &str) -> Result<Boun
     );
     ensure!(renewed.nonce == current.nonce, NonceMismatch, "the result does not echo this session's nonce");
 
+    wimse::check_attested(&holder.request.operations, &renewed.key_bindings, &current.id)?;
     let key = claim.recipient()?;
     Ok(BoundKey { holder, session, key })
 }
@@ -99,7 +101,7 @@ impl Holder {
             Record::new(now, Some(self.namespace()), &actor, operation.label(), audit::Outcome::Released);
         (record.key, record.version) =
             operation.target().map_or((None, None), |(key, version)| (Some(key), version));
-        record.context = operation.context().clone();
+        record.context = operation.particulars();
         record.appraised(self.appraisal())
     }
 }

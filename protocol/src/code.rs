@@ -81,6 +81,8 @@ codes! {
     BindingInvalid = "BINDING_INVALID", 403, "Collect fresh Evidence for this session and these keys.";
     IdentityRevoked = "IDENTITY_REVOKED", 403, "Start a new instance.";
     CredentialRequired = "CREDENTIAL_REQUIRED", 403, "Get a credential with `keyvouch enrol --as REFERENCE` and set KEYVOUCH_CREDENTIAL.";
+    HostInvalid = "HOST_INVALID", 403, "Have an approved host run `keyvouch chain vouch` for the identity that `keyvouch chain id` prints.";
+    ServiceAccountInvalid = "SERVICE_ACCOUNT_INVALID", 403, "Project a token with the broker's audience, for the service account that the reference names.";
 
     // Evidence
     EvidenceMalformed = "EVIDENCE_MALFORMED", 403, "Collect the Evidence again with `keyvouch evidence collect`.";
@@ -143,6 +145,14 @@ codes! {
     AuthenticatorInvalid = "AUTHENTICATOR_INVALID", 403, "Connect so that TLS ends in the attested guest, not at a proxy.";
     ReceiptInvalid = "RECEIPT_INVALID", 403, "Do not rely on this answer.";
     UpstreamUnavailable = "UPSTREAM_UNAVAILABLE", 502, "Check that the service behind the proxy is running.";
+
+    // Calls between workloads
+    AttestationMissing = "ATTESTATION_MISSING", 403, "Send the fields that `keyvouch wimse headers` prints, through proxies that keep them.";
+    AttestationAmbiguous = "ATTESTATION_AMBIGUOUS", 400, "Send Workload-Evidence or Workload-Attestation-Result, not both.";
+    AttestationInvalid = "ATTESTATION_INVALID", 403, "Attest afresh for each request, and send the fields together and unchanged.";
+    WitInvalid = "WIT_INVALID", 400, "Get a new Workload Identity Token from the broker that the backend pins.";
+    ProofInvalid = "PROOF_INVALID", 400, "Make the proof for the very URL that is called, under the origin that the backend is set to.";
+    ProofReplayed = "PROOF_REPLAYED", 400, "Make new fields for each request, retries included.";
 
     // Found by the client
     PinMismatch = "PIN_MISMATCH", 403, "Check KEYVOUCH_PIN against the pin that the broker prints when it starts.";

@@ -97,6 +97,10 @@ impl ForeignKey {
         Ok(keys.into_iter().map(Self).collect())
     }
 
+    pub(crate) fn from_spki(der: Vec<u8>) -> Self {
+        Self(Material::Encoded(der))
+    }
+
     /// Whether this key made `signature` over `message`. A key of another kind than the algorithm's never has.
     pub fn signed(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
         match (&self.0, algorithm) {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Timestamp, appraisal::SOFTWARE};
+use crate::{Timestamp, appraisal::SOFTWARE, kubernetes::ServiceAccount};
 
 /// What a reference expects. `keyvouch-policy` validates and matches it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub struct Expectation {
     /// Whether a guest must also have enrolled with a credential made for this reference.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub require_credential: bool,
+    /// The Kubernetes service account whose pods get such a credential with no operator.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub service_account: Option<ServiceAccount>,
     /// Whether the guest's certificates must have been checked against a current revocation list.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub require_revocation_check: bool,
@@ -79,6 +82,7 @@ impl Expectation {
             not_before: None,
             not_after: None,
             require_credential: platform == SOFTWARE,
+            service_account: None,
             require_revocation_check: false,
             measurements: BTreeMap::new(),
             tcb: BTreeMap::new(),

@@ -9,6 +9,7 @@ use crate::{
     edek::{self, Context, Edek},
     ensure, hpke, limits,
     session::Session,
+    wimse::Form,
 };
 
 const CONTEXT: &[u8] = b"keyvouch/v1/release";
@@ -73,6 +74,13 @@ pub enum Operation {
         #[serde(default)]
         label: Bytes,
     },
+    /// A short-lived credential that names the guest.
+    Issue {
+        /// The identity, which is a key of that type.
+        key: Name,
+        /// The kind of credential.
+        form: Form,
+    },
 }
 
 impl Operation {
@@ -85,13 +93,16 @@ impl Operation {
             Self::Rewrap { .. } => "rewrap",
             Self::Sign { .. } => "sign",
             Self::Decrypt { .. } => "decrypt",
+            Self::Issue { form, .. } => form.label(),
         }
     }
 
     /// The key that it uses, and the version if it needs a particular one.
     pub fn target(&self) -> Result<(Name, Option<u32>)> {
         match self {
-            Self::NewDataKey { key, .. } | Self::FetchSecret { key } => Ok((key.clone(), None)),
+            Self::NewDataKey { key, .. } | Self::FetchSecret { key } | Self::Issue { key, .. } => {
+                Ok((key.clone(), None))
+            }
             Self::Sign { key, version, .. } | Self::Decrypt { key, version, .. } => {
                 Ok((key.clone(), *version))
             }
@@ -108,7 +119,15 @@ impl Operation {
             Self::NewDataKey { context, .. }
             | Self::OpenDataKey { context, .. }
             | Self::Rewrap { context, .. } => context,
-            Self::FetchSecret { .. } | Self::Sign { .. } | Self::Decrypt { .. } => &NONE,
+            Self::FetchSecret { .. } | Self::Sign { .. } | Self::Decrypt { .. } | Self::Issue { .. } => &NONE,
+        }
+    }
+
+    /// What policy and the audit log see as its context.
+    pub(crate) fn particulars(&self) -> Context {
+        match self {
+            Self::Issue { form, .. } => form.particulars(),
+            _ => self.context().clone(),
         }
     }
 }
@@ -122,9 +141,10 @@ pub fn check_operations(operations: &[Operation]) -> Result<()> {
         "a request holds at most {} operations",
         limits::BATCH
     );
-    operations
-        .iter()
-        .try_for_each(|operation| operation.target().and(edek::check_context(operation.context())))
+    operations.iter().try_for_each(|operation| match operation {
+        Operation::Issue { form, .. } => form.check_limits(),
+        _ => operation.target().and(edek::check_context(operation.context())),
+    })
 }
 
 /// How the request shows that its sender is attested.

@@ -20,6 +20,10 @@ pub mod route {
     pub const SESSION: &str = "/v1/session";
     /// Enrolment with hardware Evidence.
     pub const ENROL: &str = "/v1/enrol";
+    /// A Kubernetes service-account token in, a credential out.
+    pub const ENROL_POD: &str = "/v1/enrol/kubernetes";
+    /// A WIMSE caller's Evidence in, an EAR out.
+    pub const WORKLOAD_EVIDENCE: &str = "/v1/workload-evidence";
     /// ECA Phase 1 in, Phase 2 out.
     pub const PHASE1: &str = "/v1/bootstrap/phase1";
     /// ECA Phase 3 in, the first result out.

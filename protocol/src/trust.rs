@@ -7,6 +7,7 @@ use crate::{
     cose::{self, Envelope},
     crypto::{SigningKey, VerifyingKey},
     ensure,
+    wimse::TrustDomain,
 };
 
 const CONTEXT: &[u8] = b"keyvouch/v1/trust";
@@ -31,6 +32,13 @@ pub struct KeySet {
     pub result_keys: Vec<VerifyingKey>,
     /// Keys that sign replies and refusals.
     pub reply_keys: Vec<VerifyingKey>,
+    /// The authority in its workloads' names.
+    pub trust_domain: TrustDomain,
+    /// Keys that sign their tokens, as DER SubjectPublicKeyInfos.
+    pub token_keys: Vec<Bytes>,
+    /// The COSE_Key to seal a service-account token to, if the deployment takes those.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub enrolment_key: Option<Bytes>,
 }
 
 impl KeySet {

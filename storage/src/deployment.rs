@@ -3,7 +3,9 @@
 use keyvouch_protocol::{
     Code, Result, Secret, Timestamp, cbor,
     crypto::{self, SigningKey},
+    hpke,
     session::SessionKey,
+    wimse::Issuer,
 };
 
 use crate::{
@@ -12,7 +14,7 @@ use crate::{
 };
 
 /// The keys that rotate together.
-const WORKING: [&str; 3] = ["result", "reply", "session"];
+const WORKING: [&str; 5] = ["result", "reply", "session", "issuer", "enrolment"];
 
 /// What there is one of.
 #[derive(Clone, Debug)]
@@ -85,6 +87,10 @@ pub struct Generation {
     pub reply: SigningKey,
     /// Makes and recognises sessions.
     pub session: SessionKey,
+    /// Signs workloads' credentials.
+    pub issuer: Issuer,
+    /// Opens service-account tokens.
+    pub enrolment: hpke::PrivateKey,
 }
 
 /// When a generation counts.
@@ -143,12 +149,15 @@ impl Database {
 
     /// Unwraps one generation of working keys.
     pub async fn generation(&self, roots: &Roots, serial: u64) -> Result<Generation> {
-        let [result, reply, session] =
+        let [result, reply, session, issuer, enrolment] =
             WORKING.map(|purpose| self.service_key(roots, ServiceKey { purpose, serial }));
         Ok(Generation {
             result: signing(result.await?)?,
             reply: signing(reply.await?)?,
             session: SessionKey(session.await?),
+            issuer: Issuer::new(issuer.await?)?,
+            enrolment: hpke::PrivateKey::from_raw(hpke::Suite::X25519, enrolment.await?)
+                .ok_or_else(|| outage("the enrolment key has the wrong length"))?,
         })
     }
 

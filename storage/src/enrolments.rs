@@ -48,6 +48,8 @@ pub enum Origin {
     Software(Matched),
     /// A credential for a hardware reference. It accompanies Evidence, and cannot bootstrap.
     Voucher(Matched),
+    /// The same as `Software`, for a Kubernetes pod, which is the running instance.
+    Pod(Matched, Digest),
     /// Pattern A.
     Hardware {
         /// What the Evidence showed.

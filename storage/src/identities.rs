@@ -57,6 +57,19 @@ impl Store {
         Ok(page(rows.all(&self.database, read_info).await?, |identity| identity.id.clone()))
     }
 
+    /// This identity, the others of its running instance, and every guest below any of those, with their instances.
+    pub async fn dependants(&self, id: &str) -> Result<Vec<(String, Option<Digest>)>> {
+        let rows = sql!(
+            "WITH RECURSIVE below (id, namespace, instance) AS (
+                 SELECT id, namespace, instance FROM identities WHERE id = $1
+                 UNION SELECT i.id, i.namespace, i.instance FROM identities i
+                       JOIN below b ON i.host = b.id OR (i.namespace = b.namespace AND i.instance = b.instance))
+             SELECT id, instance FROM below",
+            id
+        );
+        rows.all(&self.database, |row| Ok((row.get("id")?, row.nullable("instance", Row::parsed)?))).await
+    }
+
     /// Whether an operator has barred this running instance from the namespace.
     pub async fn is_barred(&self, namespace: &Namespace, instance: Option<Digest>) -> Result<bool> {
         let query = sql!(
@@ -91,25 +104,38 @@ impl Batch {
     }
 
     /// Notes a renewal and pins its `cnf` key, unless the identity was revoked or pinned to another meanwhile.
+    ///
+    /// Its host stays on record after a renewal without one, so that leaving the chain out escapes no revocation.
     pub fn renew_identity(self, identity: &Identity, cnf: &VerifyingKey) -> Self {
         let info = &identity.info;
         let update = sql!(
-            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6
-             WHERE id = $1 AND revoked IS NULL AND (cnf IS NULL OR cnf = $2)",
+            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6,
+                                   host = COALESCE($7, host)
+             WHERE id = $1 AND revoked IS NULL AND (cnf IS NULL OR cnf = $2)
+               AND NOT EXISTS (SELECT 1 FROM identities h WHERE h.id = $7 AND h.revoked IS NOT NULL)",
             &*info.id,
             &cnf.0[..],
             identity.instance,
             json::encode(&info.facts),
             json::encode(&info.references),
             info.expires,
+            info.facts.hosts.first().map(|host| &*host.identity),
         );
         self.must(update, raced("the identity"))
     }
 
-    /// Revokes an identity.
+    /// Revokes an identity, and every guest below it.
     pub fn revoke_identity(self, id: &str, now: Timestamp) -> Self {
-        self.then(sql!("UPDATE identities SET revoked = $2 WHERE id = $1 AND revoked IS NULL", id, now))
-            .wake_watchers()
+        self.then(sql!(
+            "UPDATE identities SET revoked = $2 WHERE revoked IS NULL AND id IN (
+                 WITH RECURSIVE below (id) AS (
+                     SELECT id FROM identities WHERE id = $1
+                     UNION SELECT guest.id FROM identities guest JOIN below ON guest.host = below.id)
+                 SELECT id FROM below)",
+            id,
+            now
+        ))
+        .wake_watchers()
     }
 
     /// Bars a running instance, and revokes every identity that it has in the namespace.

@@ -252,7 +252,7 @@ async fn a_migration_strands_no_key_and_revives_none(backend: Backend) {
     let ((step, count), first) = (store.rewrap_step(&roots).await.unwrap(), KeyVersion::of(&key, 1));
     store.commit(Batch::default().doom_versions(&key.name, NOW).destroy_version(&first, NOW)).await.unwrap();
     store.commit(step).await.unwrap();
-    assert!(count == 6 && store.root_status(NOW).await.unwrap().pending.is_empty());
+    assert!(count == 8 && store.root_status(NOW).await.unwrap().pending.is_empty());
     assert!(store.key_version(&key.name, 1).await.unwrap().unwrap().destroyed);
 }
 

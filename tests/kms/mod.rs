@@ -9,7 +9,7 @@ mod bao;
 mod key_pairs;
 mod lifecycle;
 mod oidc;
-mod postgres;
+pub(crate) mod postgres;
 mod rig;
 mod roots;
 mod vault;

@@ -15,7 +15,7 @@ use crate::support::{
 };
 
 /// The URL of a new, empty database on `server`.
-pub(super) async fn new_database(server: &str) -> String {
+pub(crate) async fn new_database(server: &str) -> String {
     let name = format!("test_{}", hex::encode(crypto::random::<8>()));
     let mut connection = PgConnection::connect(&format!("{server}/postgres")).await.unwrap();
     sqlx::raw_sql(AssertSqlSafe(format!("CREATE DATABASE {name}"))).execute(&mut connection).await.unwrap();

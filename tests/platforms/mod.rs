@@ -3,7 +3,7 @@
 mod azure;
 mod captures;
 mod gpus;
-mod swtpm;
+pub(crate) mod swtpm;
 mod tampering;
 mod tdx;
 mod tpm;

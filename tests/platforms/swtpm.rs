@@ -11,7 +11,7 @@ use std::{
 use crate::support::process::Shell;
 
 /// A running swtpm, which is killed when this drops.
-pub(super) struct Swtpm {
+pub(crate) struct Swtpm {
     child: Child,
     dir: PathBuf,
     socket: String,
@@ -19,7 +19,7 @@ pub(super) struct Swtpm {
 
 impl Swtpm {
     /// Starts a new TPM, whose state is in the shell's directory under `name`.
-    pub(super) fn start(shell: &Shell, name: &str) -> Self {
+    pub(crate) fn start(shell: &Shell, name: &str) -> Self {
         std::fs::create_dir(shell.path(name)).unwrap();
         let socket = shell.path(&format!("{name}/socket")).display().to_string();
         let mut swtpm = Command::new("swtpm");
@@ -41,7 +41,7 @@ impl Swtpm {
     }
 
     /// `shell`, as a guest that has this TPM.
-    pub(super) fn guest(&self, shell: &Shell, attester: &str) -> Shell {
+    pub(crate) fn guest(&self, shell: &Shell, attester: &str) -> Shell {
         shell.with("ATTESTER", attester).with("TPM", &self.socket)
     }
 
@@ -64,7 +64,7 @@ impl Swtpm {
         self.run(&format!("readpublic -c {handle} -f der -o ak.der"));
     }
 
-    pub(super) fn extend(&self, pcr: u8) {
+    pub(crate) fn extend(&self, pcr: u8) {
         self.run(&format!("pcrextend {pcr}:sha256={}", "ab".repeat(32)));
     }
 }

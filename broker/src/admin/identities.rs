@@ -53,16 +53,19 @@ impl Admin {
             .build())
     }
 
-    /// Also bars the running instance, which could otherwise just enrol again.
+    /// Also bars the running instance and those of its guests, which could otherwise just enrol again.
     pub(crate) async fn revoke_identity(&self, id: &str) -> Result<IdentityInfo> {
         let wanted = id.trim().trim_start_matches("identity:").to_ascii_lowercase();
         let identity = self.broker.store.identity(&wanted).await?;
         let identity =
             identity.ok_or_else(|| Code::NotFound.because(format!("no identity has the id {id:.80?}")))?;
         let mut info = identity.info;
-        let mut batch = Batch::default().revoke_identity(&info.id, self.now);
-        if let Some(instance) = identity.instance {
-            batch = batch.bar_instance(&info.namespace, instance, self.now);
+        let mut batch = Batch::default();
+        for (id, instance) in self.broker.store.dependants(&info.id).await? {
+            batch = batch.revoke_identity(&id, self.now);
+            if let Some(instance) = instance {
+                batch = batch.bar_instance(&info.namespace, instance, self.now);
+            }
         }
         let record =
             self.record(&info.namespace, "identity-revoke").detailed(format!("identity:{}", info.id));

@@ -1,4 +1,4 @@
-//! Administrators whom an OpenID Connect provider vouches for.
+//! Those whom an OpenID Connect provider vouches for: administrators, or the pods of a Kubernetes cluster.
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
 
@@ -6,7 +6,7 @@ use jsonwebtoken::{
     AlgorithmFamily, DecodingKey, Validation,
     jwk::{Jwk, PublicKeyUse},
 };
-use keyvouch_host::read_text;
+use keyvouch_host::{read_text, read_token};
 use keyvouch_protocol::{Code, Error, Result, Timestamp, admin::Assignment, ensure, json, limits};
 use keyvouch_storage::Remote;
 use serde::Deserialize;
@@ -26,6 +26,8 @@ pub(crate) struct OidcConfig {
     /// A URL, or a file.
     pub(crate) jwks: String,
     pub(crate) ca_cert: Option<PathBuf>,
+    /// A file with the token that fetching the keys takes.
+    pub(crate) bearer: Option<PathBuf>,
     pub(crate) roles_claim: String,
 }
 
@@ -45,13 +47,13 @@ struct Keys {
 }
 
 #[derive(Deserialize)]
-struct Claims {
-    sub: String,
+pub(crate) struct Claims {
+    pub(crate) sub: String,
     exp: u64,
     #[serde(default)]
     nbf: u64,
     #[serde(flatten)]
-    others: serde_json::Map<String, Value>,
+    pub(crate) others: serde_json::Map<String, Value>,
 }
 
 impl Provider {
@@ -60,7 +62,7 @@ impl Provider {
             .jwks
             .contains("://")
             .then(|| Remote::new(&config.jwks, config.ca_cert.as_deref(), FETCH_TIMEOUT));
-        let remote = remote.transpose().map_err(|error| error.about("oidc_jwks"))?;
+        let remote = remote.transpose().map_err(|error| error.about("the JWK set"))?;
         if remote.is_none() {
             parse(read_text(config.jwks.as_ref())?.as_bytes()).map_err(|error| error.about(&config.jwks))?;
         }
@@ -69,6 +71,18 @@ impl Provider {
 
     /// The subject of a JWT, and its roles.
     pub(super) async fn verify(&self, token: &[u8], now: Timestamp) -> Result<(String, Vec<Assignment>)> {
+        let claims = self.claims(token, now).await?;
+        // The claim may be shared with other applications, whose values are not ours to judge.
+        let listed: Vec<&str> = match claims.others.get(&self.config.roles_claim) {
+            Some(Value::Array(items)) => items.iter().filter_map(Value::as_str).collect(),
+            Some(Value::String(text)) => text.split(' ').collect(),
+            _ => Vec::new(),
+        };
+        Ok((claims.sub, listed.into_iter().filter_map(|role| role.parse().ok()).collect()))
+    }
+
+    /// The claims of a current JWT from this issuer, for this audience.
+    pub(crate) async fn claims(&self, token: &[u8], now: Timestamp) -> Result<Claims> {
         let header = jsonwebtoken::decode_header(token)
             .map_err(|_| refused("it is no token of this broker's, and no JWT"))?;
         let jwk = self.key(header.kid.as_deref(), now).await?;
@@ -102,14 +116,7 @@ impl Provider {
             Unauthenticated,
             "the JWT's subject is unusable"
         );
-
-        // The claim may be shared with other applications, whose values are not ours to judge.
-        let listed: Vec<&str> = match claims.others.get(&self.config.roles_claim) {
-            Some(Value::Array(items)) => items.iter().filter_map(Value::as_str).collect(),
-            Some(Value::String(text)) => text.split(' ').collect(),
-            _ => Vec::new(),
-        };
-        Ok((claims.sub, listed.into_iter().filter_map(|role| role.parse().ok()).collect()))
+        Ok(claims)
     }
 
     async fn key(&self, id: Option<&str>, now: Timestamp) -> Result<Arc<Jwk>> {
@@ -139,7 +146,11 @@ impl Provider {
             return parse(read_text(self.config.jwks.as_ref())?.as_bytes());
         };
         let failed = |error: reqwest::Error| Code::Unavailable.because(Remote::cause(&error));
-        let response = remote.client.get(remote.url.clone()).send().await;
+        let mut request = remote.client.get(remote.url.clone());
+        if let Some(file) = &self.config.bearer {
+            request = request.bearer_auth(String::from_utf8_lossy(read_token(file)?.expose()));
+        }
+        let response = request.send().await;
         let (mut response, mut body) =
             (response.and_then(reqwest::Response::error_for_status).map_err(failed)?, Vec::new());
         while let Some(chunk) = response.chunk().await.map_err(failed)? {

@@ -41,6 +41,7 @@ impl Admin {
             _ => return Err(Code::Malformed.because("the reference's source is unknown")),
         };
         expects.require_credential |= request.require_credential;
+        expects.service_account = request.service_account.or(expects.service_account);
         expects.require_revocation_check |= request.require_revocation_check;
         expects.not_after = request.not_after.into_iter().chain(expects.not_after).min();
         let expects = reference::validate(expects)?;

@@ -2,6 +2,7 @@
 
 pub(crate) mod admin;
 mod native;
+mod workloads;
 
 use std::time::Duration;
 
@@ -22,6 +23,7 @@ pub(crate) fn routes(config: &mut ServiceConfig) {
         .service(resource("/healthz").get(async || "ok\n"))
         .service(resource("/readyz").get(ready))
         .configure(native::routes)
+        .configure(workloads::routes)
         .configure(admin::routes)
         .default_service(web::to(no_route));
 }

@@ -30,6 +30,12 @@ pub(super) fn routes(config: &mut ServiceConfig) {
         .service(signed(route::ENROL, async |broker, exchange, body, now| {
             Ok(verifier::enrol(broker, exchange, body, now).await?)
         }))
+        .service(signed(route::ENROL_POD, async |broker, exchange, body, now| {
+            Ok(verifier::enrol_pod(broker, exchange, body, now).await?)
+        }))
+        .service(signed(route::WORKLOAD_EVIDENCE, async |broker, _, body, now| {
+            Ok(verifier::appraise_caller(broker, body, now).await?)
+        }))
         .service(signed(route::PHASE1, async |broker, _, body, now| {
             verifier::phase1(broker, body, now).await
         }))

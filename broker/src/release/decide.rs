@@ -13,6 +13,7 @@ use keyvouch_protocol::{
 use keyvouch_storage::{Identity, Store};
 use quick_cache::sync::Cache;
 
+use super::issue::dev_identity;
 use crate::broker::{Broker, off_thread};
 
 const CACHED_POLICIES: usize = 1024;
@@ -44,6 +45,13 @@ pub(super) async fn decide(
         {
             let policy = broker.policies.for_release(key.rules.policy.as_deref()).await?;
             entry.insert((key, Vec::new(), policy));
+        }
+        if broker.config.dev
+            && matches!(operation, Operation::Issue { .. })
+            && keys.get(&name).is_none_or(|(key, ..)| !key.kind.serves(operation))
+        {
+            let (key, versions) = dev_identity(holder, &name, now);
+            keys.insert(name.clone(), (key, versions, None));
         }
         if let Some((key, versions, _)) = keys.get_mut(&name) {
             let rewraps = matches!(operation, Operation::Rewrap { .. });

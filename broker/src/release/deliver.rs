@@ -9,6 +9,7 @@ use keyvouch_protocol::{
 };
 use keyvouch_storage::Batch;
 
+use super::issue::issue;
 use crate::broker::{Broker, off_thread};
 
 /// Carries out a grant: seals its secrets to its recipient, then spends its session and records it,
@@ -47,6 +48,9 @@ pub(crate) async fn release(
 
 /// What to seal to the recipient, and the EDEK to send beside it.
 async fn carry_out(broker: &Broker, permit: &Permit) -> Result<(Secret, Option<Edek>)> {
+    if let Operation::Issue { form, .. } = permit.operation() {
+        return Ok((issue(broker, permit, form)?, None));
+    }
     let open = |version| broker.custody.open(&broker.store, version, permit.record().time);
     let key = open(permit.uses().clone()).await?;
     let kind = key.version.kind;

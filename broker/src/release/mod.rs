@@ -9,14 +9,17 @@
 //! | `release` | the sealed keys | `deliver.rs` |
 //!
 //! `custody.rs` holds the root keys, and unwraps a key version for `release` alone.
+//! `issue.rs` signs workloads' credentials, also for `release` alone.
 
 mod custody;
 mod decide;
 mod deliver;
+mod issue;
 
 pub(crate) use custody::Custody;
 pub(crate) use decide::{Policies, add_versions};
 pub(crate) use deliver::release;
+pub(crate) use issue::trust_bundle;
 use keyvouch_protocol::{
     Class, Result, Timestamp,
     audit::Record,

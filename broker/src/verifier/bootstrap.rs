@@ -141,7 +141,7 @@ impl Step<'_> {
                 Err(barred().as_code(Code::IdMismatch))
             }
             Origin::Hardware { .. } => Ok(()),
-            Origin::Software(reference) | Origin::Voucher(reference) => {
+            Origin::Software(reference) | Origin::Voucher(reference) | Origin::Pod(reference, _) => {
                 match store.reference_by_id(namespace, &reference.id).await? {
                     Some(stored) if stored.revoked.is_none() => Ok(()),
                     _ => Err(Code::IdMismatch
@@ -166,7 +166,7 @@ impl Step<'_> {
                 voucher.map(|(_, reference)| reference),
                 instance,
             ),
-            Origin::Software(reference) | Origin::Voucher(reference) => {
+            Origin::Software(reference) | Origin::Voucher(reference) | Origin::Pod(reference, _) => {
                 let info = info
                     .facts(Facts::new(SOFTWARE, Basis::Software))
                     .references(vec![reference.name])
@@ -175,7 +175,7 @@ impl Step<'_> {
                     info,
                     Some(self.broker.keys.state.wrap(namespace, id, factors, None)),
                     Some(reference.id),
-                    None,
+                    if let Origin::Pod(_, pod) = enrolment.origin { Some(pod) } else { None },
                 )
             }
         };

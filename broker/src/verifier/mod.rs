@@ -1,9 +1,12 @@
 //! The Verifier: Evidence in, Attestation Result out.
 
 mod bootstrap;
+mod chain;
 mod enrol;
+mod kubernetes;
 mod renew;
 mod state_key;
+mod workload;
 
 pub(crate) use bootstrap::{Refusal, phase1, phase3};
 pub(crate) use enrol::enrol;
@@ -16,8 +19,10 @@ use keyvouch_protocol::{
     reference::Reference,
     result::{AttestationResult, Outcome},
 };
+pub(crate) use kubernetes::enrol_pod;
 pub(crate) use renew::{check_renewal, renew};
 pub(crate) use state_key::StateKey;
+pub(crate) use workload::appraise_caller;
 
 use crate::{
     broker::Broker,

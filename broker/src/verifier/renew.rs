@@ -11,6 +11,7 @@ use keyvouch_protocol::{
     appraisal::{Facts, SOFTWARE},
     audit::{self, Record},
     cbor,
+    chain::HOST,
     challenge::Challenge,
     crypto, ear,
     eca::{
@@ -24,7 +25,7 @@ use keyvouch_protocol::{
 };
 use keyvouch_storage::{Batch, Identity};
 
-use super::{barred, match_references, result, verify_bound};
+use super::{barred, chain, match_references, result, verify_bound, workload};
 use crate::broker::Broker;
 
 /// A renewal that passed. Its result counts only once `batch` is committed.
@@ -38,7 +39,11 @@ pub(crate) struct Passed {
 
 /// `POST /v1/renew`.
 pub(crate) async fn renew(broker: &Broker, body: &[u8], now: Timestamp) -> Result<ResultReply> {
-    let request: RenewRequest = cbor::decode(body)?;
+    answer(broker, cbor::decode(body)?, now).await
+}
+
+/// Runs the gates, commits, and gives the result in the form that was asked for.
+pub(super) async fn answer(broker: &Broker, request: RenewRequest, now: Timestamp) -> Result<ResultReply> {
     let Passed { result, batch, identity, .. } =
         check_renewal(broker, &request.evidence, &Batch::default(), now).await?;
     let mut record = record(&identity, now);
@@ -75,13 +80,18 @@ pub(crate) async fn check_renewal(
     let accept_once = Batch::default().spend_procedure(&procedure_id, factor.claims().expires);
     let on_denial = || spend_on_denial.clone().and(accept_once.clone());
 
-    let claims =
-        match state_is_fresh(broker, &identity, &received.renewal, &challenge, &procedure_id, now).await {
-            Err(cause) if cause.code.class() == Class::Refused => {
-                return Err(broker.deny(on_denial(), record(&identity, now).denied(&cause), cause).await);
-            }
-            outcome => outcome?,
-        };
+    let checked = async {
+        let claims =
+            state_is_fresh(broker, &identity, &received.renewal, &challenge, &procedure_id, now).await?;
+        workload::key_is_confirmed(broker, terms, now)?;
+        chain::hosts(broker, &identity.info.id, terms, now).await.map(|hosts| (claims, hosts))
+    };
+    let (claims, hosts) = match checked.await {
+        Err(cause) if cause.code.class() == Class::Refused => {
+            return Err(broker.deny(on_denial(), record(&identity, now).denied(&cause), cause).await);
+        }
+        outcome => outcome?,
+    };
 
     // Gate 3, second half.
     let witness = claims.as_ref().map_or(Witness::Software, Witness::Hardware);
@@ -103,7 +113,9 @@ pub(crate) async fn check_renewal(
         }
     };
 
-    let appraisal = appraised.get();
+    let (mut appraisal, mut extensions) = (appraised.get().clone(), terms.extensions.clone());
+    appraisal.facts.hosts = hosts;
+    extensions.remove(HOST);
     let renewed = Renewed {
         namespace: terms.namespace.clone(),
         audience: terms.audience.clone(),
@@ -111,11 +123,11 @@ pub(crate) async fn check_renewal(
         cnf: terms.cnf,
         appraisal: appraisal.clone(),
         key_bindings: terms.key_bindings.clone(),
-        extensions: terms.extensions.clone(),
+        extensions,
     };
     let result =
         result(broker, &identity.info.id, procedure_id.to_string(), Outcome::Renewed(renewed.into()), now);
-    identity.instance = claims.and_then(|claims| claims.instance());
+    identity.instance = claims.map_or(identity.instance, |claims| claims.instance());
     identity.info.facts = appraisal.facts.clone();
     identity.info.references = appraisal.references.iter().map(|matched| matched.name.clone()).collect();
     identity.info.expires = identity.info.expires.max(result.expires);
@@ -191,7 +203,7 @@ async fn state_is_fresh(
     let sent = renewal.timestamp;
     ensure!(sent.is_within(CLOCK_SKEW, now), TimeExpired, "the Evidence is dated {sent}, and it is {now}");
     // Barring revokes the identities that an instance had; this stops it from taking over another.
-    let instance = claims.as_ref().and_then(Claims::instance);
+    let instance = claims.as_ref().map_or(identity.instance, Claims::instance);
     if (identity.cnf.is_none() || instance != identity.instance)
         && broker.store.is_barred(&info.namespace, instance).await?
     {

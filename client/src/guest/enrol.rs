@@ -1,17 +1,19 @@
 //! Enrolment and bootstrap: from nothing to an identity.
 
-use keyvouch_host::SystemClock;
+use keyvouch_host::{SystemClock, read_token};
 use keyvouch_protocol::{
-    Clock, Code, Result, Secret, cbor,
+    Clock, Code, Error, Name, Result, Secret, cbor,
     crypto::KEY_LEN,
     eca::{Factors, Phase2Reply, ResultReply, attester, renewal::Handover},
-    enrol::{self, CredentialProof, EnrolReply, EnrolRequest},
+    enrol::{self, Credential, CredentialProof, EnrolReply, EnrolRequest},
     hpke::PrivateKey,
+    kubernetes::PodRequest,
     reply::{Exchange, route},
+    session::Session,
 };
 
 use super::{
-    Guest, Link,
+    Guest, Link, Pod,
     state::{Identity, Public, Slot},
 };
 
@@ -29,12 +31,16 @@ impl Guest {
         if let Some(found) = slot.load()?.filter(is_new) {
             return Ok(found);
         }
-        let identity = match &self.options.credential {
+        let traded = match &self.options.pod {
+            Some(pod) => Some(self.trade_token(link, pod).await?),
+            None => None,
+        };
+        let identity = match traded.as_ref().or(self.options.credential.as_ref()) {
             Some(credential) if !credential.with_hardware => {
                 bootstrap(link, credential.factors(self.options.artifact.as_ref())?, true).await?
             }
-            _ => {
-                let factors = self.enrol_hardware(link).await?;
+            credential => {
+                let factors = self.enrol_hardware(link, credential).await?;
                 bootstrap(link, factors, false).await?
             }
         };
@@ -43,14 +49,28 @@ impl Guest {
         Ok(identity)
     }
 
+    /// Pattern B for a pod: its token for a credential.
+    async fn trade_token(&self, link: &mut Link<'_>, pod: &Pod) -> Result<Credential> {
+        let (reference, token) =
+            (Name::new(self.options.namespace.clone(), &pod.reference)?, read_token(&pod.token_file)?);
+        let broker = link.trust().keys().enrolment_key.clone();
+        let broker =
+            broker.ok_or_else(|| Code::ServiceAccountInvalid.because("the broker trusts no cluster"))?;
+        let (session, one_time) = (link.session().await?, PrivateKey::generate(self.options.suite));
+        let request =
+            PodRequest::new(reference, session.id.clone(), one_time.public().to_cose(), &token, &broker)?;
+        let text = receive(link, route::ENROL_POD, &cbor::encode(&request), &session, &one_time).await?;
+        str::from_utf8(text.expose())
+            .unwrap_or_default()
+            .parse()
+            .map_err(|error: Error| error.as_code(Code::ReplyInvalid))
+    }
+
     /// Pattern A.
-    async fn enrol_hardware(&self, link: &mut Link<'_>) -> Result<Factors> {
+    async fn enrol_hardware(&self, link: &mut Link<'_>, credential: Option<&Credential>) -> Result<Factors> {
         let options = &self.options;
-        let voucher = options
-            .credential
-            .as_ref()
-            .map(|credential| credential.factors(options.artifact.as_ref()))
-            .transpose()?;
+        let voucher =
+            credential.map(|credential| credential.factors(options.artifact.as_ref())).transpose()?;
         let (session, one_time) = (link.session().await?, PrivateKey::generate(options.suite));
         let key = one_time.public().to_cose();
         let voucher_id = voucher.as_ref().map(|voucher| voucher.id);
@@ -69,17 +89,25 @@ impl Guest {
             credential,
         };
 
-        let body = cbor::encode(&request);
-        let reply: EnrolReply = link.post(route::ENROL, &body).await?;
-        link.next_session = Some(reply.next_session);
-        let opened = one_time.open(
-            &Exchange::new(route::ENROL, &body).hpke_info(&session.id),
-            &reply.sealed,
-            |_| Vec::new(),
-        )?;
-        let factors = opened.first().and_then(|factors| Factors::from_bytes(factors.expose()));
-        factors.ok_or_else(|| Code::ReplyInvalid.because("the enrolment reply holds no factors"))
+        let factors = receive(link, route::ENROL, &cbor::encode(&request), &session, &one_time).await?;
+        Factors::from_bytes(factors.expose())
+            .ok_or_else(|| Code::ReplyInvalid.because("the enrolment reply holds no factors"))
     }
+}
+
+/// Sends an enrolment, and opens what its reply seals.
+async fn receive(
+    link: &mut Link<'_>,
+    route: &'static str,
+    body: &[u8],
+    session: &Session,
+    key: &PrivateKey,
+) -> Result<Secret> {
+    let reply: EnrolReply = link.post(route, body).await?;
+    link.next_session = Some(reply.next_session);
+    let mut opened =
+        key.open(&Exchange::new(route, body).hpke_info(&session.id), &reply.sealed, |_| Vec::new())?;
+    opened.pop().ok_or_else(|| Code::ReplyInvalid.because("the enrolment reply is empty"))
 }
 
 /// ECA's three phases. Only a guest without hardware needs the IF afterwards.

@@ -8,6 +8,7 @@ mod release;
 mod released;
 mod state;
 mod watch;
+mod workload;
 
 use std::time::{Duration, Instant};
 
@@ -24,9 +25,10 @@ use keyvouch_protocol::{
 };
 use link::Link;
 pub use occasion::Occasion;
-pub use options::{GuestOptions, Model};
+pub use options::{GuestOptions, Model, Pod};
 pub use released::{DataKey, Released};
 use tokio::sync::Mutex;
+pub use workload::{Introduction, X509Svid};
 
 use crate::{Endpoint, attester, endpoint::Connection};
 
@@ -51,12 +53,17 @@ enum Errand<'a> {
     Release(&'a [Operation]),
     Evidence(&'a Occasion),
     Result(&'a Occasion, Format),
+    /// A renewal, for what its result says.
+    Introduction,
+    Session,
 }
 
 #[derive(Default)]
 struct Done {
     released: Vec<Released>,
     attestation: Bytes,
+    introduction: Option<Introduction>,
+    session: Option<Session>,
 }
 
 impl Guest {
@@ -72,6 +79,11 @@ impl Guest {
                 "the credential is for the namespace {theirs}, and this guest is set to {ours}"
             );
         }
+        ensure!(
+            options.pod.is_none() || options.credential.is_none() && options.artifact.is_none(),
+            BadInput,
+            "a guest enrols with a service-account token or with a credential, not both"
+        );
         Ok(Self { connection: endpoint.connect()?, options, spare: Mutex::default() })
     }
 
@@ -201,6 +213,16 @@ impl Guest {
                     ..Done::default()
                 });
             }
+            Errand::Introduction => {
+                return Ok(Done {
+                    introduction: Some(self.introduce(link, identity).await?),
+                    ..Done::default()
+                });
+            }
+            Errand::Session => {
+                link.next_session = None;
+                return Ok(Done { session: Some(link.session().await?), ..Done::default() });
+            }
             Errand::Evidence(occasion) => self.stay_renewed_and_attest(link, identity, occasion).await?,
             Errand::Result(occasion, Format::Cwt) => {
                 let evidence = self.renewal_evidence(link, identity, occasion).await?;
@@ -252,7 +274,7 @@ impl Patience {
     }
 
     /// Sleeps before another try, or returns `false` if time is up.
-    async fn wait(&mut self) -> bool {
+    pub(crate) async fn wait(&mut self) -> bool {
         let remaining = self.remaining();
         let [jitter] = crypto::random();
         tokio::time::sleep(self.pause.mul_f32(0.5 + f32::from(jitter) / 510.0).min(remaining)).await;

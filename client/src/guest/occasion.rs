@@ -1,11 +1,13 @@
 //! Attesting to any Relying Party, for a session that it chose.
 
-use keyvouch_host::SystemClock;
+use keyvouch_evidence::encoding;
+use keyvouch_host::{SystemClock, read};
 use keyvouch_protocol::{
-    Bytes, Clock, Result,
+    Bytes, Clock, Result, chain,
     challenge::Extensions,
     eca::renewal::{Format, Proof, Renewal, Terms},
     key_binding::KeyBinding,
+    limits,
     result::SignedResult,
 };
 
@@ -80,7 +82,10 @@ impl Guest {
         identity: &Identity,
         occasion: &Occasion,
     ) -> Result<Bytes> {
-        let Occasion { audience, session_id, nonce, key_bindings, extensions } = occasion.clone();
+        let Occasion { audience, session_id, nonce, key_bindings, mut extensions } = occasion.clone();
+        if let Some(file) = &self.options.host_result {
+            extensions.insert(chain::HOST.into(), encoding::binary(read(file, limits::EXTENSIONS)?).into());
+        }
         let terms = Terms {
             namespace: self.options.namespace.clone(),
             audience,

@@ -27,6 +27,20 @@ impl FromStr for Model {
     }
 }
 
+/// Enrolment with a projected service-account token.
+#[derive(Clone, Debug)]
+pub struct Pod {
+    pub(super) token_file: PathBuf,
+    pub(super) reference: String,
+}
+
+impl Pod {
+    /// Enrols as `reference` with the token that is in `token_file` at that time.
+    pub fn new(token_file: impl Into<PathBuf>, reference: &str) -> Self {
+        Self { token_file: token_file.into(), reference: reference.into() }
+    }
+}
+
 /// How a [`Guest`](crate::Guest) attests.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -43,6 +57,10 @@ pub struct GuestOptions {
     pub credential: Option<Credential>,
     /// The SHA-256 of the file that the credential was tied to.
     pub artifact: Option<Digest>,
+    /// What a Kubernetes pod enrols with, in place of a credential.
+    pub pod: Option<Pod>,
+    /// A file with its host's result for this guest. Each renewal reads it, so the host can replace it.
+    pub host_result: Option<PathBuf>,
     /// How replies are sealed.
     pub suite: Suite,
     /// Which RATS model to follow.
@@ -61,6 +79,8 @@ impl GuestOptions {
             attester: None,
             credential: None,
             artifact: None,
+            pod: None,
+            host_result: None,
             suite: Suite::default(),
             model: Model::default(),
             timeout: Duration::from_secs(30),

@@ -23,8 +23,15 @@ impl Guest {
         let (session, key) = (link.session().await?, PrivateKey::generate(self.options.suite));
         let binding = KeyBinding::for_distribution(key.public(), &session.id);
         let recipient = binding.key_hash()?;
-        let occasion = Occasion::new(&deployment_name(&link.trust().pin()), &session.id, &session.nonce)
+        let mut occasion = Occasion::new(&deployment_name(&link.trust().pin()), &session.id, &session.nonce)
             .binding(binding);
+        for operation in operations {
+            if let Operation::Issue { form, .. } = operation
+                && let Some(key) = form.key()?
+            {
+                occasion = occasion.binding(key.binding(&session.id));
+            }
+        }
         let evidence = self.renewal_evidence(link, identity, &occasion).await?;
         let attestation = match self.options.model {
             Model::BackgroundCheck if !operations.is_empty() => Attestation::Evidence(evidence),

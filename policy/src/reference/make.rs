@@ -45,6 +45,7 @@ pub fn validate(mut expects: Expectation) -> Result<Expectation> {
         let lower = expects.tcb.get(name).is_some_and(|current| floor <= current);
         ensure!(lower, ReferenceInvalid, "[grace.tcb] gives {name:.40?} no lower floor than [tcb] does");
     }
+    expects.require_credential |= expects.service_account.is_some();
     if expects.platform.trim().eq_ignore_ascii_case(SOFTWARE) {
         let bare = expects.measurements.is_empty() && expects.tcb.is_empty() && expects.gpus.is_none();
         ensure!(

@@ -32,6 +32,8 @@ pub enum KeyType {
     HpkeX25519,
     /// Decrypts HPKE with P-384, HKDF-SHA-384 and AES-256-GCM.
     HpkeP384,
+    /// A name that guests are issued credentials under. The deployment's keys sign those.
+    Identity,
 }
 
 impl KeyType {
@@ -49,6 +51,7 @@ impl KeyType {
         (Self::RsaOaep(4096), "rsa-oaep-4096"),
         (Self::HpkeX25519, "hpke-x25519"),
         (Self::HpkeP384, "hpke-p384"),
+        (Self::Identity, "identity"),
     ];
 
     /// Whether a key of this type can do `operation`. No key serves two purposes.
@@ -62,6 +65,7 @@ impl KeyType {
                 matches!(self, Self::Ed25519 | Self::EcdsaP256 | Self::EcdsaP384 | Self::RsaPss(_))
             }
             Operation::Decrypt { .. } => matches!(self, Self::RsaOaep(_) | Self::HpkeX25519 | Self::HpkeP384),
+            Operation::Issue { .. } => self == Self::Identity,
         }
     }
 }

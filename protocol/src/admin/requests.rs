@@ -149,6 +149,9 @@ pub struct NewReference {
     /// Also demand an enrolment credential.
     #[serde(default)]
     pub require_credential: bool,
+    /// Give such a credential to the pods of this Kubernetes service account.
+    #[serde(default)]
+    pub service_account: Option<crate::kubernetes::ServiceAccount>,
     /// Also demand a check against a current revocation list.
     #[serde(default)]
     pub require_revocation_check: bool,
@@ -165,6 +168,7 @@ impl NewReference {
             from,
             at: None,
             require_credential: false,
+            service_account: None,
             require_revocation_check: false,
             not_after: None,
         }

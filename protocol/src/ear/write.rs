@@ -6,6 +6,7 @@ use crate::{
     crypto::{SigningKey, b64u},
     jws,
     result::{AttestationResult, Renewed},
+    wimse::{self, KeyStatement},
 };
 
 /// Seconds that an EAR lasts. It cannot serve as a Renewal Factor, so it need not last longer.
@@ -16,7 +17,7 @@ const PROFILE: &str = "tag:ietf.org,2026:rats/ear#04";
 pub fn sign(result: &AttestationResult, renewed: &Renewed, key: &SigningKey) -> String {
     let appraisal = &renewed.appraisal;
     let header = json!({ "alg": "EdDSA", "typ": "JWT", "kid": key.public().id() });
-    let claims = json!({
+    let mut claims = json!({
         "eat_profile": PROFILE,
         "iss": result.issuer,
         "sub": result.subject,
@@ -39,5 +40,13 @@ pub fn sign(result: &AttestationResult, renewed: &Renewed, key: &SigningKey) -> 
             },
         } },
     });
+    // The renewal passed, so the guest proved that it holds this key.
+    if let Ok(Some(statement)) = KeyStatement::among(&renewed.extensions)
+        && let Ok(key) = statement.key()
+    {
+        let guest = &mut claims["submods"]["guest"];
+        guest["ear_verified_attester_key"] = wimse::to_pem("PUBLIC KEY", &key.to_der()).into();
+        guest["ear_attester_claims"]["key-attributes"] = json!(statement.attributes);
+    }
     jws::sign(&header, &claims, |message| key.sign(message))
 }

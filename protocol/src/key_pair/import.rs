@@ -52,6 +52,6 @@ fn private_key(kind: KeyType, der: &[u8]) -> Option<Secret> {
             let pair = pair.filter(|pair| pair.public_modulus_len() * 8 == usize::from(bits))?;
             Some(copy(pair.as_der().ok()?.as_ref()))
         }
-        KeyType::Aes256 | KeyType::Secret => None,
+        KeyType::Aes256 | KeyType::Secret | KeyType::Identity => None,
     }
 }

@@ -26,6 +26,8 @@ use crate::{
 pub fn generate(kind: KeyType) -> Result<Secret> {
     match kind {
         KeyType::Aes256 | KeyType::Ed25519 => Ok(Secret::random(crypto::KEY_LEN)),
+        // Never used, but a stored version without material counts as destroyed.
+        KeyType::Identity => Ok(Secret::random(crypto::KEY_LEN)),
         KeyType::EcdsaP256 | KeyType::EcdsaP384 => {
             let pair = EcdsaKeyPair::generate(ecdsa(kind).0).map_err(unusable)?;
             Ok(Secret::joined(&[pair.to_pkcs8v1().map_err(unusable)?.as_ref()]))
@@ -47,7 +49,7 @@ pub fn generate(kind: KeyType) -> Result<Secret> {
 /// The public half as a DER SubjectPublicKeyInfo, if the type has one.
 pub fn public_half(kind: KeyType, material: &Secret) -> Result<Option<Bytes>> {
     let rest = match kind {
-        KeyType::Aes256 | KeyType::Secret => return Ok(None),
+        KeyType::Aes256 | KeyType::Secret | KeyType::Identity => return Ok(None),
         KeyType::Ed25519 => ed25519(material)?.public().0.to_vec(),
         KeyType::EcdsaP256 | KeyType::EcdsaP384 => ecdsa_pair(kind, material)?.public_key().as_ref().to_vec(),
         KeyType::RsaPss(_) | KeyType::RsaOaep(_) => {

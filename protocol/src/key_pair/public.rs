@@ -53,7 +53,7 @@ impl PublicKey {
             KeyType::RsaOaep(_) => (modulus()?, "enc", Some("RSA-OAEP-256")),
             KeyType::HpkeX25519 => (octets("X25519"), "enc", None),
             KeyType::HpkeP384 => (point("P-384"), "enc", None),
-            KeyType::Aes256 | KeyType::Secret => return Err(damaged(())),
+            KeyType::Aes256 | KeyType::Secret | KeyType::Identity => return Err(damaged(())),
         };
         (jwk["use"], jwk["kid"]) = (purpose.into(), format!("{}#{}", self.key, self.version).into());
         if let Some(algorithm) = algorithm {
