@@ -63,14 +63,12 @@ async fn only_the_whole_call_passes_once(dev: &Dev, client: &Client) {
             let case = format!("/orders?id=7 --model {model} --proof {proof}");
             let (fields, other) = (headers(&guest, &case), headers(&guest, &case));
             let swapped = |name: &str| with(&fields, name, Some(&other[name]));
-            // A signature fails as a whole, and cannot tell which field is at fault.
-            let altered = if proof == "signature" { 400 } else { 403 };
             let changes = [
                 (Fields::new(), 403),
                 (with(&fields, field, None), 403),
                 (with(&fields, other_field, Some("x")), 400),
-                (with(&fields, field, Some("x")), altered),
-                (swapped(field), altered),
+                (with(&fields, field, Some("x")), 403),
+                (swapped(field), 403),
                 (with(&fields, WIT, None), unproven),
                 (swapped(WIT), unproven),
                 (with(&fields, proof_field, None), 400),

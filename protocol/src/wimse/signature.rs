@@ -6,11 +6,14 @@ use aws_lc_rs::digest;
 use base64::{Engine, engine::general_purpose::STANDARD};
 use sfv::{BareItem, Dictionary, FieldType, InnerList, Item, ListEntry, Parser};
 
-use super::{Message, WorkloadKey, field, proof};
+use super::{Message, WorkloadKey, field, proof, wpt};
 use crate::{Code, Digest, Result, Timestamp, crypto::SigningKey, ensure, limits};
 
 const TAG: &str = "wimse-workload-to-workload";
 const LABEL: &str = "wimse";
+/// A parameter of our own, with the attestation field's hash. A signature fails as a whole, so only this
+/// shows that the fault is in that field, which is answered with 403. It never makes a request pass.
+const ATTESTATION_HASH: &str = "attestation-hash";
 const COMPONENT_LIMIT: usize = 32;
 /// Each of these that a message has must be covered.
 const GUARDED: [&str; 7] = [
@@ -37,9 +40,12 @@ pub fn sign(
     let components = components.map(quoted).collect::<Result<Vec<_>>>()?.join(" ");
     let (nonce, audience) = (quoted(nonce)?, quoted(&request.audience(origin))?);
     let (created, expires) = (now.0, now.plus(proof::LIFETIME).0);
-    let input = format!(
+    let mut input = format!(
         "{LABEL}=({components});created={created};expires={expires};nonce={nonce};tag=\"{TAG}\";wimse-aud={audience}"
     );
+    if let Some(hash) = attestation_hash(request)? {
+        input += &format!(";{ATTESTATION_HASH}=\"{hash}\"");
+    }
     let signature = key.sign(Input::parse(&input)?.base(request, None)?.as_bytes());
     Ok([input, format!("{LABEL}=:{}:", STANDARD.encode(signature))])
 }
@@ -49,6 +55,9 @@ pub fn verify(request: &Message, key: &WorkloadKey, origin: &str, now: Timestamp
     let (input, audience) = (Input::of(request)?, request.audience(origin));
     ensure!(input.covers_target(""), ProofInvalid, "it does not cover the method and the target");
     ensure!(input.text("wimse-aud") == Some(&audience), ProofInvalid, "it is not for {audience:.200}");
+    let (claimed, seen) = (input.text(ATTESTATION_HASH), attestation_hash(request)?);
+    let belongs = claimed.is_none() || claimed == seen.as_deref();
+    ensure!(belongs, AttestationInvalid, "the signature was made for another attestation field");
     input.verify(request, None, key, now)
 }
 
@@ -201,6 +210,10 @@ fn component(item: &Item, message: &Message, request: Option<&Message>) -> Resul
         (name, _) if name.starts_with('@') => Err(unsupported()),
         (name, _) => source.joined(name),
     }
+}
+
+fn attestation_hash(request: &Message) -> Result<Option<String>> {
+    Ok(request.one(field::EVIDENCE)?.or(request.one(field::RESULT)?).map(wpt::hash))
 }
 
 fn dictionary(text: &str) -> Result<Dictionary> {

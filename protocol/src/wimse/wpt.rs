@@ -80,6 +80,6 @@ fn token_hashes(request: &Message) -> Result<[Option<String>; 3]> {
     Ok([request.one(field::WIT)?, access, request.one(field::TRANSACTION)?].map(|token| token.map(hash)))
 }
 
-fn hash(token: &str) -> String {
+pub(super) fn hash(token: &str) -> String {
     b64u(&Digest::of(token.as_bytes()).0)
 }
