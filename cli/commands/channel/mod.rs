@@ -1,16 +1,41 @@
 //! Attested channels and their receipts.
 
-use std::process::ExitCode;
+mod connect;
+mod front;
+mod receipt;
 
-use keyvouch_client::Result;
+use std::{net::SocketAddr, process::ExitCode};
+
+use keyvouch_client::{Code, Result};
+use tokio::net::TcpListener;
 
 use crate::output::Output;
 
 #[derive(clap::Subcommand)]
-pub(crate) enum Channel {}
+pub(crate) enum Channel {
+    /// In the guest: put an attested, encrypted channel before an HTTP service on loopback
+    Front(Box<front::Front>),
+    /// On the user's machine: offer a plain local endpoint that leads to an attested `front`
+    Connect(Box<connect::Connect>),
+    /// Verify inference receipts
+    #[command(subcommand)]
+    Receipt(receipt::Receipt),
+}
 
 impl Channel {
-    pub(crate) async fn run(self, _output: Output) -> Result<ExitCode> {
-        match self {}
+    pub(crate) async fn run(self, output: Output) -> Result<ExitCode> {
+        match self {
+            Self::Front(front) => front.run(output).await,
+            Self::Connect(connect) => connect.run(output).await,
+            Self::Receipt(receipt) => receipt.run(output),
+        }
     }
+}
+
+/// A listener, and the address that it really has.
+async fn listen(address: &str) -> Result<(TcpListener, SocketAddr)> {
+    let failed = |error| Code::BadInput.because(format!("cannot listen on {address}: {error}"));
+    let listener = TcpListener::bind(address.trim()).await.map_err(failed)?;
+    let bound = listener.local_addr().map_err(failed)?;
+    Ok((listener, bound))
 }
