@@ -69,11 +69,17 @@ impl Unverified {
 
     /// Derives the channel's secret if the result binds this exchange and passes `policy`,
     /// and gives the confirmation to send.
-    pub fn admit(self, appraised: Appraised, policy: &Policy, now: Timestamp) -> Result<(Confirming, Vec<u8>), Refusal> {
+    pub fn admit(
+        self,
+        appraised: Appraised,
+        policy: &Policy,
+        now: Timestamp,
+    ) -> Result<(Confirming, Vec<u8>), Refusal> {
         let Self { initiator: Initiator { offer, share }, server_share, statement, .. } = self;
         let peer = statement.admit(appraised, policy, now)?;
         let schedule = Schedule::new(share.agree(&server_share)?, &offer, &server_share, peer.result());
-        let confirmation = Confirmation { result: peer.result().clone(), proof: schedule.proof(Side::Client) };
+        let confirmation =
+            Confirmation { result: peer.result().clone(), proof: schedule.proof(Side::Client) };
         let client = Client { schedule, statement, peer, next_stream: AtomicU64::new(0) };
         Ok((Confirming(client), cbor::encode(&confirmation)))
     }

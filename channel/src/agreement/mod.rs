@@ -55,3 +55,6 @@ fn statement(offer: &Offer, suite: Suite, server_share: &Bytes) -> Result<Statem
         .with_key(server_key(suite, server_share)?, Usage::AGREEMENT)
         .with_extension("offer", &Digest::of(&cbor::encode(offer)).0))
 }
+
+#[cfg(test)]
+mod tests;

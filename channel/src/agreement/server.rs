@@ -86,7 +86,8 @@ pub struct Arriving {
 impl Server {
     /// Starts to read the client's stream with this number.
     pub fn stream(&self, number: u64) -> Arriving {
-        let (channel, opener) = (self.schedule.proof(Side::Server), self.schedule.opener(Side::Client, number));
+        let (channel, opener) =
+            (self.schedule.proof(Side::Server), self.schedule.opener(Side::Client, number));
         Arriving { channel, number, opener, authentic: false }
     }
 
@@ -98,7 +99,11 @@ impl Server {
         ensure!(ours, RecordInvalid, "the stream has shown no record of this channel");
         let mut accepted = lock(&self.accepted);
         let too_old = accepted.len() == WINDOW && accepted.first().is_some_and(|lowest| number < *lowest);
-        ensure!(!too_old && accepted.insert(number), RecordInvalid, "stream {number} is a replay, or too late");
+        ensure!(
+            !too_old && accepted.insert(number),
+            RecordInvalid,
+            "stream {number} is a replay, or too late"
+        );
         if accepted.len() > WINDOW {
             accepted.pop_first();
         }

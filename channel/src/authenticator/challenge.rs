@@ -33,7 +33,8 @@ impl Challenge {
     /// Checks that the other end of this very connection made the authenticator, and holds its key.
     /// Nothing is known about that peer until the statement has admitted the attestation.
     pub fn verify(self, authenticator: &[u8]) -> Result<(Statement, Attestation)> {
-        self.check(authenticator).map_err(|error| error.as_code(Code::AuthenticatorInvalid).about("the authenticator"))
+        self.check(authenticator)
+            .map_err(|error| error.as_code(Code::AuthenticatorInvalid).about("the authenticator"))
     }
 
     fn check(&self, authenticator: &[u8]) -> Result<(Statement, Attestation)> {
@@ -52,10 +53,14 @@ impl Challenge {
         ensure!(ours, AuthenticatorInvalid, "it was not made for this request on this TLS connection");
 
         let (leaf, cmw) = messages::read_certificate(certificate, &exported.context)?;
-        let (spki, (scheme, signature)) = (public_key(&leaf.into())?, messages::read_certificate_verify(verify)?);
-        let holds_key = SCHEMES.iter().find(|(offered, _)| *offered == scheme).is_some_and(|(_, algorithm)| {
-            UnparsedPublicKey::new(*algorithm, &spki).verify(&exported.signed_bytes(signed), signature).is_ok()
-        });
+        let (spki, (scheme, signature)) =
+            (public_key(&leaf.into())?, messages::read_certificate_verify(verify)?);
+        let holds_key =
+            SCHEMES.iter().find(|(offered, _)| *offered == scheme).is_some_and(|(_, algorithm)| {
+                UnparsedPublicKey::new(*algorithm, &spki)
+                    .verify(&exported.signed_bytes(signed), signature)
+                    .is_ok()
+            });
         ensure!(holds_key, AuthenticatorInvalid, "its certificate's key did not sign it");
         Ok((exported.statement(&spki), Attestation::from_cmw(cmw)?))
     }

@@ -2,9 +2,7 @@
 
 use aws_lc_rs::{digest, hmac};
 use keyvouch_protocol::{Code, Digest, Result, Secret, ensure};
-use rustls::{
-    ClientConnection, CommonState, HandshakeKind, ServerConnection, crypto::hash::HashAlgorithm,
-};
+use rustls::{ClientConnection, CommonState, HandshakeKind, ServerConnection, crypto::hash::HashAlgorithm};
 
 use crate::peer::Statement;
 
@@ -42,7 +40,11 @@ impl End<'_> {
             Self::Server(connection) => connection,
         };
         let is_full = !state.is_handshaking() && state.handshake_kind() != Some(HandshakeKind::Resumed);
-        ensure!(is_full, AuthenticatorInvalid, "attestation needs a complete handshake that is no resumption");
+        ensure!(
+            is_full,
+            AuthenticatorInvalid,
+            "attestation needs a complete handshake that is no resumption"
+        );
         let suite = state.negotiated_cipher_suite().and_then(|suite| suite.tls13());
         match suite.map(|suite| suite.common.hash_provider.algorithm()) {
             Some(HashAlgorithm::SHA256) => Ok(hmac::HMAC_SHA256),
@@ -91,7 +93,8 @@ impl Exported {
     /// A bare context can be relayed to a real TEE. This binder is the same only on this connection, for this key.
     pub(super) fn statement(&self, spki: &[u8]) -> Statement {
         let binder = self.digest(&[spki, self.attestation.expose()]);
-        Statement::new(AUDIENCE, &self.context, binder.as_ref()).with_extension("tls-key", &Digest::of(spki).0)
+        Statement::new(AUDIENCE, &self.context, binder.as_ref())
+            .with_extension("tls-key", &Digest::of(spki).0)
     }
 
     /// What CertificateVerify signs.

@@ -34,3 +34,6 @@ pub use prover::{Identity, Prover};
 
 /// The extension type of `cmw_attestation`. It is provisional: IANA has assigned none, and this is for private use.
 pub const CMW_ATTESTATION: u16 = 0xffff;
+
+#[cfg(test)]
+mod tests;

@@ -51,10 +51,11 @@ impl Prover {
     /// Reads a request that came from the other end of `connection`.
     pub fn new<'a>(connection: impl Into<End<'a>>, request: &[u8], identity: &Identity) -> Result<Self> {
         let end = connection.into();
-        let (context, schemes) =
-            messages::read_request(!end.is_server(), request).map_err(|error| error.as_code(Code::Malformed))?;
+        let (context, schemes) = messages::read_request(!end.is_server(), request)
+            .map_err(|error| error.as_code(Code::Malformed))?;
         let signer = identity.0.key.choose_scheme(&schemes);
-        let signer = signer.ok_or_else(|| Code::Malformed.because("the request offers no scheme for this key"))?;
+        let signer =
+            signer.ok_or_else(|| Code::Malformed.because("the request offers no scheme for this key"))?;
         let exported = Exported::new(end, end.is_server(), request, context)?;
         let statement = exported.statement(&public_key(identity.0.end_entity_cert().map_err(cannot_sign)?)?);
         Ok(Self { exported, identity: identity.clone(), signer, statement })

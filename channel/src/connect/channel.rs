@@ -61,7 +61,8 @@ impl Channel {
             let shelf = save_evidence(context, &link, &peer, receipts.as_ref()).await?;
             Ok::<_, Refusal>((link, peer, receipts, shelf))
         };
-        let (link, peer, receipts, shelf) = timeout_at(asked + context.options.interval, opening).await.map_err(late)??;
+        let (link, peer, receipts, shelf) =
+            timeout_at(asked + context.options.interval, opening).await.map_err(late)??;
         (context.report)(Event::Opened {
             identity: peer.identity().into(),
             platform: peer.facts().platform.clone(),
@@ -110,7 +111,11 @@ impl Channel {
                 }
                 verdict => verdict?,
             };
-            ensure!(peer.identity() == self.identity, IdentityMismatch, "another guest answered the challenge");
+            ensure!(
+                peer.identity() == self.identity,
+                IdentityMismatch,
+                "another guest answered the challenge"
+            );
             let same = meets_demands(&self.context, &peer)? == self.receipts;
             ensure!(same, BindingInvalid, "the server's receipt key, model or registers have changed");
             *lock(&self.attested) = now;
@@ -119,7 +124,8 @@ impl Channel {
     }
 
     fn close(&self, cause: &dyn std::fmt::Display) {
-        self.closed.send_replace(Some(Code::ChannelClosed.because(format!("the channel was closed: {cause}"))));
+        self.closed
+            .send_replace(Some(Code::ChannelClosed.because(format!("the channel was closed: {cause}"))));
     }
 }
 
@@ -172,11 +178,18 @@ fn meets_demands(context: &Context, peer: &Admitted) -> Result<Option<Terms>> {
 }
 
 /// Makes the directory for one key's receipts, with the Evidence that vouches for that key.
-async fn save_evidence(context: &Context, link: &Link, peer: &Admitted, terms: Option<&Terms>) -> Result<Option<PathBuf>> {
+async fn save_evidence(
+    context: &Context,
+    link: &Link,
+    peer: &Admitted,
+    terms: Option<&Terms>,
+) -> Result<Option<PathBuf>> {
     let (Some(dir), Some(terms)) = (&context.options.receipts, terms) else { return Ok(None) };
-    let evidence = reply(link.send(control(Method::GET, tunnel::RECEIPT_EVIDENCE, Vec::new())).await?).await?;
+    let evidence =
+        reply(link.send(control(Method::GET, tunnel::RECEIPT_EVIDENCE, Vec::new())).await?).await?;
     let file = Provenance::file(peer.pin(), &evidence);
-    let named = Provenance::parse(&file).is_ok_and(|found| (found.key(), found.document()) == (terms.key, terms.document));
+    let named = Provenance::parse(&file)
+        .is_ok_and(|found| (found.key(), found.document()) == (terms.key, terms.document));
     ensure!(named, ReceiptInvalid, "the server's Evidence is not what its receipts name");
     let shelf = dir.join(hex::encode(terms.key.0));
     fs::create_dir_all(&shelf).map_err(cannot("create", &shelf))?;
@@ -185,5 +198,7 @@ async fn save_evidence(context: &Context, link: &Link, peer: &Admitted, terms: O
 }
 
 fn late(_: tokio::time::error::Elapsed) -> Refusal {
-    Code::UpstreamUnavailable.because("no attestation passed within the interval: the server or the broker is out of reach").into()
+    Code::UpstreamUnavailable
+        .because("no attestation passed within the interval: the server or the broker is out of reach")
+        .into()
 }

@@ -55,14 +55,17 @@ impl Dialer {
             ensure!(!found.is_empty(), BadInput, "{} holds no certificate in PEM", file.display());
             builder = builder.tls_certs_merge(found);
         }
-        let http = builder.build().map_err(|error| body::failure(Code::BadInput, "cannot set up TLS", &error))?;
+        let http =
+            builder.build().map_err(|error| body::failure(Code::BadInput, "cannot set up TLS", &error))?;
         Ok(Self { base: url.as_str().trim_end_matches('/').into(), http })
     }
 
     pub(super) async fn open(&self, context: &Context) -> Result<(Link, Admitted), Refusal> {
         let (initiator, offer) = Initiator::new(context.options.suite, context.options.model);
         let id = hex::encode(initiator.session_id());
-        let post = |route, message: Vec<u8>| self.send(self.request(route, &id).body(message), Code::UpstreamUnavailable);
+        let post = |route, message: Vec<u8>| {
+            self.send(self.request(route, &id).body(message), Code::UpstreamUnavailable)
+        };
 
         let unverified = initiator.receive(&reply(post(tunnel::OFFER, offer).await?).await?)?;
         let appraised = context.verifier.appraise(unverified.attestation()).await?;
@@ -81,8 +84,13 @@ impl Dialer {
     /// `if_cut` is the code for a body that breaks off.
     async fn send(&self, request: RequestBuilder, if_cut: Code) -> Result<Response<Body>> {
         let response = request.send().await.map_err(|error| {
-            let error = body::failure(Code::UpstreamUnavailable, &format!("no answer from {}", self.base), &error);
-            if error.detail.contains("invalid peer certificate") { error.as_code(Code::TlsInvalid) } else { error }
+            let error =
+                body::failure(Code::UpstreamUnavailable, &format!("no answer from {}", self.base), &error);
+            if error.detail.contains("invalid peer certificate") {
+                error.as_code(Code::TlsInvalid)
+            } else {
+                error
+            }
         })?;
         Ok(Response::<reqwest::Body>::from(response).map(|outer| body::received(outer, if_cut)))
     }

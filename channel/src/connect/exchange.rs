@@ -33,7 +33,11 @@ const LINGER: Duration = Duration::from_secs(2);
 pub(super) fn prepare(request: Request<Body>) -> Result<Request<Body>> {
     let (mut head, body) = request.into_parts();
     (head.uri, head.version) = (target(&head.method, &head.uri)?.into(), Version::HTTP_11);
-    ensure!(!head.uri.path().starts_with(tunnel::RESERVED), NotFound, "this path belongs to the channel itself");
+    ensure!(
+        !head.uri.path().starts_with(tunnel::RESERVED),
+        NotFound,
+        "this path belongs to the channel itself"
+    );
     strip_hop_by_hop(&mut head.headers);
     Ok(Request::from_parts(head, body))
 }
@@ -46,11 +50,13 @@ pub(super) async fn run(channel: Arc<Channel>, mut request: Request<Body>) -> Re
         request = request.map(|body| Sending(body, lease.clone()).into_body());
     }
 
-    let response = lease.during(channel.link.send(request)).await.inspect_err(|error| failed(&channel, error))?;
+    let response =
+        lease.during(channel.link.send(request)).await.inspect_err(|error| failed(&channel, error))?;
     let (mut head, body) = response.into_parts();
     strip_hop_by_hop(&mut head.headers);
     head.version = Version::HTTP_11;
-    let bodiless = method == Method::HEAD || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&head.status);
+    let bodiless =
+        method == Method::HEAD || [StatusCode::NO_CONTENT, StatusCode::NOT_MODIFIED].contains(&head.status);
     let length = if bodiless { Some(0) } else { stream::declared_length(&head.headers) };
     let owed = owed.filter(|_| tunnel::is_inference(&method, head.status));
     let body = Lingering(Some(Receiving { body, channel, lease, owed })).into_body();
@@ -86,7 +92,9 @@ impl Owed {
     /// The caller may choose the nonce, to show a third party that the receipt is fresh.
     fn new(terms: &Terms, request: &mut Request<Body>) -> Result<Self> {
         let random = || hex::encode(crypto::random::<32>()).try_into().expect("hex is valid in a field");
-        let nonce = tunnel::receipt_nonce(request.headers_mut().entry(tunnel::NONCE_FIELD).or_insert_with(random).as_bytes())?;
+        let nonce = tunnel::receipt_nonce(
+            request.headers_mut().entry(tunnel::NONCE_FIELD).or_insert_with(random).as_bytes(),
+        )?;
         let (sent, received) = (RequestHash::of(request.body_mut()), digest::Context::new(&digest::SHA256));
         Ok(Self { terms: terms.clone(), nonce, sent, received })
     }
@@ -111,13 +119,16 @@ impl Receiving {
 
     async fn settle(&mut self, trailers: HeaderMap) -> Result<()> {
         let Some(Owed { terms, nonce, mut sent, received }) = self.owed.take() else { return Ok(()) };
-        let receipt = trailers.get(tunnel::RECEIPT_FIELD).and_then(|value| crypto::from_b64u(value.to_str().ok()?));
-        let receipt = receipt.ok_or_else(|| Code::ReceiptInvalid.because("the answer came without its receipt"))?;
+        let receipt =
+            trailers.get(tunnel::RECEIPT_FIELD).and_then(|value| crypto::from_b64u(value.to_str().ok()?));
+        let receipt =
+            receipt.ok_or_else(|| Code::ReceiptInvalid.because("the answer came without its receipt"))?;
         let hashes = [self.lease.during(sent.wait()).await?, crate::finish(received)];
         let verified = terms.check(&receipt, nonce, hashes, SystemClock.now())?;
 
         let Some(shelf) = &self.channel.shelf else { return Ok(()) };
-        let (file, context) = (shelf.join(hex::encode(verified.claims().id) + ".cose"), Arc::clone(&self.channel.context));
+        let (file, context) =
+            (shelf.join(hex::encode(verified.claims().id) + ".cose"), Arc::clone(&self.channel.context));
         let save = move || {
             ensure!(!file.exists(), ReceiptInvalid, "the server has used this receipt's id before");
             write_private(&file, &receipt)?;
@@ -147,7 +158,9 @@ impl Drop for Lingering {
         let Some(mut receiving) = self.0.take().filter(|receiving| receiving.owed.is_some()) else { return };
         let Ok(runtime) = Handle::try_current() else { return };
         runtime.spawn(timeout(LINGER, async move {
-            while let Ok(Some(_)) = receiving.next().await.inspect_err(|error| failed(&receiving.channel, error)) {}
+            while let Ok(Some(_)) =
+                receiving.next().await.inspect_err(|error| failed(&receiving.channel, error))
+            {}
         }));
     }
 }

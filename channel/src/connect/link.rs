@@ -26,9 +26,13 @@ pub(super) enum Link {
 
 impl Dialer {
     pub(super) fn new(options: &ConnectOptions) -> Result<Self> {
-        let plain = |url: &Url| url.query().is_none() && url.fragment().is_none() && !url.authority().contains('@');
-        let url = Url::parse(options.url.trim()).ok().filter(|url| matches!(url.scheme(), "http" | "https") && plain(url));
-        let url = url.ok_or_else(|| Code::BadInput.because("the server's URL must look like https://llm.example"))?;
+        let plain =
+            |url: &Url| url.query().is_none() && url.fragment().is_none() && !url.authority().contains('@');
+        let url = Url::parse(options.url.trim())
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https") && plain(url));
+        let url =
+            url.ok_or_else(|| Code::BadInput.because("the server's URL must look like https://llm.example"))?;
         match options.mode {
             Mode::Ecdhe => ecdhe::Dialer::new(&url, options).map(Self::Ecdhe),
             Mode::Tls => tls::Dialer::new(&url).map(Self::Tls),
@@ -39,7 +43,9 @@ impl Dialer {
 impl Link {
     pub(super) async fn open(context: &Context) -> Result<(Self, Admitted), Refusal> {
         match &context.dialer {
-            Dialer::Ecdhe(dialer) => dialer.open(context).await.map(|(link, peer)| (Self::Ecdhe(link.into()), peer)),
+            Dialer::Ecdhe(dialer) => {
+                dialer.open(context).await.map(|(link, peer)| (Self::Ecdhe(link.into()), peer))
+            }
             Dialer::Tls(dialer) => dialer.open(context).await.map(|(link, peer)| (Self::Tls(link), peer)),
         }
     }
@@ -70,11 +76,19 @@ impl Link {
 
 impl Context {
     pub(super) fn challenge(&self, message: Vec<u8>) -> Request<Body> {
-        let query = if self.options.model == Model::Passport { format!("?{}", tunnel::PASSPORT) } else { String::new() };
+        let query = if self.options.model == Model::Passport {
+            format!("?{}", tunnel::PASSPORT)
+        } else {
+            String::new()
+        };
         control(Method::POST, &format!("{}{query}", tunnel::CHALLENGE), message)
     }
 
-    pub(super) async fn judge(&self, statement: &Statement, attestation: &Attestation) -> Result<Admitted, Refusal> {
+    pub(super) async fn judge(
+        &self,
+        statement: &Statement,
+        attestation: &Attestation,
+    ) -> Result<Admitted, Refusal> {
         let appraised = self.verifier.appraise(attestation).await?;
         statement.admit(appraised, &self.policy, SystemClock.now())
     }
@@ -118,7 +132,8 @@ pub(super) async fn complaint(response: Response<Body>, otherwise: Code) -> Erro
     };
     let quoted = code.because(format!("the server says {}: {:.300}", error.code, error.detail));
     // It ends up in a command for an operator to run.
-    let is_id = |id: &String| id.len() <= 64 && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
+    let is_id =
+        |id: &String| id.len() <= 64 && id.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-');
     match error.id.filter(is_id) {
         Some(id) => quoted.recorded_as(id),
         None => quoted,

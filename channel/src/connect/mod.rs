@@ -60,7 +60,8 @@ impl Connect {
         report: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self> {
         options.check()?;
-        let context = Context { dialer: Dialer::new(&options)?, verifier, policy, options, report: Box::new(report) };
+        let context =
+            Context { dialer: Dialer::new(&options)?, verifier, policy, options, report: Box::new(report) };
         Ok(Self(Arc::new(Proxy { context: context.into(), current: Mutex::new(Current::None) })))
     }
 
@@ -69,7 +70,9 @@ impl Connect {
         let started = Instant::now();
         loop {
             match self.0.channel(|_| {}).await {
-                Err(outage) if outage.error.code.class() == Class::Unavailable && started.elapsed() < patience => {
+                Err(outage)
+                    if outage.error.code.class() == Class::Unavailable && started.elapsed() < patience =>
+                {
                     sleep(FAILURE_LIFE).await;
                 }
                 outcome => return outcome.map(drop),
@@ -97,7 +100,9 @@ impl Proxy {
         let mut current = self.current.lock().await;
         match &*current {
             Current::Open(channel) if channel.is_usable() => return Ok(Arc::clone(channel)),
-            Current::Failed(when, refusal) if when.elapsed() < FAILURE_LIFE => return Err((**refusal).clone()),
+            Current::Failed(when, refusal) if when.elapsed() < FAILURE_LIFE => {
+                return Err((**refusal).clone());
+            }
             _ => {}
         }
         let outcome = Channel::open(&self.context).await.inspect_err(on_failure);

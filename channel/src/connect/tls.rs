@@ -37,16 +37,21 @@ impl Dialer {
         let bare = url.scheme() == "https" && url.path() == "/";
         ensure!(bare, BadInput, "in the mode tls the server's URL is https, with no path");
         let host = url.host_str().unwrap_or_default().trim_matches(['[', ']']).to_owned();
-        let name = host.try_into().map_err(|_| Code::BadInput.because("the server's URL has no valid host"))?;
+        let name =
+            host.try_into().map_err(|_| Code::BadInput.because("the server's URL has no valid host"))?;
         let (port, authority) = (url.port().unwrap_or(443), url.authority().into());
         Ok(Self { connector: tls::client_config()?.into(), name, port, authority })
     }
 
     pub(super) async fn open(&self, context: &Context) -> Result<(Link, Admitted), Refusal> {
-        let unreachable = |error| body::failure(Code::UpstreamUnavailable, &format!("no answer from {}", self.authority), &error);
+        let unreachable = |error| {
+            body::failure(Code::UpstreamUnavailable, &format!("no answer from {}", self.authority), &error)
+        };
         let stream = TcpStream::connect((&*self.name.to_str(), self.port)).await.map_err(unreachable)?;
         stream.set_nodelay(true).map_err(unreachable)?;
-        let stream = self.connector.connect(self.name.clone(), stream).await.map_err(|error| match error.kind() {
+        let stream = self.connector.connect(self.name.clone(), stream).await.map_err(|error| match error
+            .kind()
+        {
             std::io::ErrorKind::InvalidData => Code::HandshakeInvalid.because(format!("TLS failed: {error}")),
             _ => unreachable(error),
         })?;

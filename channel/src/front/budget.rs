@@ -25,12 +25,19 @@ pub(super) struct Budget {
 
 impl Budget {
     pub(super) fn new(per_second: u32, now: Instant) -> Self {
-        Self { cost: Duration::from_secs(1) / per_second, settled: now.into(), running: Semaphore::new(AT_ONCE) }
+        Self {
+            cost: Duration::from_secs(1) / per_second,
+            settled: now.into(),
+            running: Semaphore::new(AT_ONCE),
+        }
     }
 
     /// Allows one quote, or refuses at once.
     pub(super) fn spend(&self, now: Instant) -> Result<SemaphorePermit<'_>> {
-        let permit = self.running.try_acquire().map_err(|_| Code::Unavailable.because("too many quotes are under way"))?;
+        let permit = self
+            .running
+            .try_acquire()
+            .map_err(|_| Code::Unavailable.because("too many quotes are under way"))?;
         let mut settled = lock(&self.settled);
         let after = now.max(*settled) + self.cost;
         ensure!(after <= now + BURST, Unavailable, "too many quotes were asked for");
@@ -47,7 +54,8 @@ mod tests {
     fn bounds_the_rate_and_the_number_at_once() {
         let start = Instant::now();
         let budget = Budget::new(5, start);
-        let granted = |after| (0..100).filter(|_| budget.spend(start + Duration::from_secs(after)).is_ok()).count();
+        let granted =
+            |after| (0..100).filter(|_| budget.spend(start + Duration::from_secs(after)).is_ok()).count();
         assert_eq!([0, 0, 1, 60].map(granted), [10, 0, 5, 10]);
 
         let budget = Budget::new(1000, start);

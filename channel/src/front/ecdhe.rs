@@ -84,7 +84,8 @@ impl Channels {
         let responder = Responder::new(&read(request, OFFER_LIMIT).await?)?;
         let id = responder.session_id();
         self.is_unused(&id)?;
-        let attestation = self.service.attest(responder.statement().clone(), responder.model(), Asker::NewChannel).await?;
+        let attestation =
+            self.service.attest(responder.statement().clone(), responder.model(), Asker::NewChannel).await?;
         let answer = responder.answer(&attestation);
         self.is_unused(&id)?;
         lock(&self.tentative).insert(id, responder);
@@ -101,11 +102,14 @@ impl Channels {
 
     async fn stream(&self, outer: Request<Body>) -> Result<Body> {
         let id = channel_id(&outer)?;
-        let number = outer.headers().get(tunnel::STREAM_FIELD).and_then(|value| value.to_str().ok()?.parse().ok());
+        let number =
+            outer.headers().get(tunnel::STREAM_FIELD).and_then(|value| value.to_str().ok()?.parse().ok());
         let number = number.ok_or_else(|| Code::Malformed.because("the request has no stream number"))?;
-        let channel = lock(&self.open).0.get(&id).map(|(_, channel)| Arc::clone(channel)).ok_or_else(unknown)?;
+        let channel =
+            lock(&self.open).0.get(&id).map(|(_, channel)| Arc::clone(channel)).ok_or_else(unknown)?;
         let opening = timeout(READ_TIMEOUT, sealed::open_request(&channel.server, number, outer.into_body()));
-        let (request, sealer) = opening.await.map_err(|_| Code::Malformed.because("the request's head is late"))??;
+        let (request, sealer) =
+            opening.await.map_err(|_| Code::Malformed.because("the request's head is late"))??;
         if let Some((used, _)) = lock(&self.open).0.get_mut(&id) {
             *used = Instant::now();
         }
@@ -120,7 +124,8 @@ impl Channels {
         }
         let (model, nonce) = read_challenge(request).await?;
         let nonce = nonce.try_into().map_err(|_| Code::Malformed.because("a challenge has 32 bytes"))?;
-        let attestation = self.service.attest(channel.server.challenged(&nonce), model, Asker::LiveChannel).await?;
+        let attestation =
+            self.service.attest(channel.server.challenged(&nonce), model, Asker::LiveChannel).await?;
         Ok(Response::new(body::full(attestation.to_cmw())))
     }
 
@@ -150,7 +155,10 @@ impl<T> Table<T> {
 }
 
 fn channel_id(request: &Request<Body>) -> Result<Id> {
-    let id = request.headers().get(tunnel::CHANNEL_FIELD).and_then(|value| hex::decode(value).ok()?.try_into().ok());
+    let id = request
+        .headers()
+        .get(tunnel::CHANNEL_FIELD)
+        .and_then(|value| hex::decode(value).ok()?.try_into().ok());
     id.ok_or_else(|| Code::Malformed.because("the request names no channel"))
 }
 

@@ -78,7 +78,12 @@ impl Service {
     }
 
     /// Attests `statement`, with the model and the receipt key.
-    pub(super) async fn attest(&self, mut statement: Statement, model: Model, asker: Asker) -> Result<Attestation> {
+    pub(super) async fn attest(
+        &self,
+        mut statement: Statement,
+        model: Model,
+        asker: Asker,
+    ) -> Result<Attestation> {
         let budget = match asker {
             Asker::NewChannel => &self.new_channels,
             Asker::LiveChannel => &self.live_channels,
@@ -94,18 +99,27 @@ impl Service {
     }
 
     /// Answers anything but a challenge. `sequence` counts the channel's receipts.
-    pub(super) async fn answer(&self, mut request: Request<Body>, sequence: &AtomicU64) -> Result<Response<Body>> {
+    pub(super) async fn answer(
+        &self,
+        mut request: Request<Body>,
+        sequence: &AtomicU64,
+    ) -> Result<Response<Body>> {
         let (issuer, method) = (self.prepared().await?.1.as_ref(), request.method().clone());
         if let (tunnel::RECEIPT_EVIDENCE, Some(issuer)) = (request.uri().path(), issuer) {
             return Ok(Response::new(body::full(issuer.evidence.to_vec())));
         }
-        ensure!(!request.uri().path().starts_with(tunnel::RESERVED), NotFound, "this channel has no such route");
+        ensure!(
+            !request.uri().path().starts_with(tunnel::RESERVED),
+            NotFound,
+            "this channel has no such route"
+        );
 
         let nonce = request.headers_mut().remove(tunnel::NONCE_FIELD);
         let nonce = nonce.map(|nonce| tunnel::receipt_nonce(nonce.as_bytes())).transpose()?;
         let issuer = issuer.filter(|_| method == Method::POST);
         let signing = issuer.map(|issuer| (Arc::clone(issuer), RequestHash::of(request.body_mut())));
-        let inference = signing.as_ref().map(|_| Inference::start(nonce, sequence.fetch_add(1, Ordering::Relaxed) + 1));
+        let inference =
+            signing.as_ref().map(|_| Inference::start(nonce, sequence.fetch_add(1, Ordering::Relaxed) + 1));
 
         let (head, body) = request.into_parts();
         let body = stream::only_if_whole(body, stream::declared_length(&head.headers)).await?;
@@ -124,7 +138,11 @@ impl Service {
 
 /// The model that a challenge asks for, and its body.
 pub(super) async fn read_challenge(request: Request<Body>) -> Result<(Model, Vec<u8>)> {
-    let model = if request.uri().query() == Some(tunnel::PASSPORT) { Model::Passport } else { Model::BackgroundCheck };
+    let model = if request.uri().query() == Some(tunnel::PASSPORT) {
+        Model::Passport
+    } else {
+        Model::BackgroundCheck
+    };
     Ok((model, read(request, 4096).await?))
 }
 

@@ -45,15 +45,27 @@ struct Channel {
     sequence: AtomicU64,
 }
 
-pub(super) async fn serve(service: Arc<Service>, listener: TcpListener, stop: impl Future<Output = ()>) -> Result<()> {
+pub(super) async fn serve(
+    service: Arc<Service>,
+    listener: TcpListener,
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
     let identity = Identity::generate()?;
     let acceptor = TlsAcceptor::from(tls::server_config(&identity)?);
     listen::accept(listener, stop, |stream, watcher| {
-        let (handshake, service, identity) = (acceptor.accept(stream), Arc::clone(&service), identity.clone());
+        let (handshake, service, identity) =
+            (acceptor.accept(stream), Arc::clone(&service), identity.clone());
         async move {
             let Ok(Ok(stream)) = timeout(READ_TIMEOUT, handshake).await else { return };
             let (attested, challenged, sequence) = Default::default();
-            let channel = Arc::new(Channel { service, identity, stream: Shared::new(stream), attested, challenged, sequence });
+            let channel = Arc::new(Channel {
+                service,
+                identity,
+                stream: Shared::new(stream),
+                attested,
+                challenged,
+                sequence,
+            });
             tokio::select! {
                 () = Arc::clone(&channel).run(watcher) => {}
                 () = channel.abandoned() => {}
@@ -68,9 +80,11 @@ impl Channel {
     async fn run(self: Arc<Self>, watcher: Watcher) {
         let stream = self.stream.clone();
         if stream.with(|tls| tls.get_ref().1.alpn_protocol() != Some(tls::HTTP2)) {
-            return listen::serve_http1(stream, watcher, move |request| Arc::clone(&self).answer(request)).await;
+            return listen::serve_http1(stream, watcher, move |request| Arc::clone(&self).answer(request))
+                .await;
         }
-        let service = service_fn(move |request| listen::respond(Arc::clone(&self).answer(listen::arrived(request))));
+        let service =
+            service_fn(move |request| listen::respond(Arc::clone(&self).answer(listen::arrived(request))));
         let connection = http2::Builder::new(TokioExecutor::new())
             .max_concurrent_streams(tls::STREAMS)
             .initial_stream_window_size(tls::STREAM_WINDOW)

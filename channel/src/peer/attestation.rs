@@ -36,7 +36,10 @@ impl Attestation {
         match (cmw.only(EVIDENCE), cmw.only(RESULT)) {
             (Ok(evidence), Err(_)) => Ok(Self::Evidence(evidence.into())),
             (Err(_), Ok(result)) => Ok(Self::Result(result.into())),
-            _ => Err(Code::Malformed.because("the CMW holds neither Keyvouch Evidence alone nor a result alone")),
+            _ => {
+                Err(Code::Malformed
+                    .because("the CMW holds neither Keyvouch Evidence alone nor a result alone"))
+            }
         }
     }
 }

@@ -11,3 +11,6 @@ mod statement;
 pub use attestation::{Appraised, Attestation, Verifier};
 pub use policy::{Policy, Refusal};
 pub use statement::{Admitted, Statement};
+
+#[cfg(test)]
+pub(crate) mod tests;

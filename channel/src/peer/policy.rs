@@ -12,7 +12,8 @@ impl Policy {
     /// Admits guests that pass every built-in gate and match one of the references in `allow`.
     /// A bare name is in `home`, and all must be in one namespace.
     pub fn new(home: &Namespace, allow: &[impl AsRef<str>]) -> Result<Self> {
-        let names = allow.iter().map(|name| Name::resolve(name.as_ref(), home)).collect::<Result<Vec<_>>>()?;
+        let names =
+            allow.iter().map(|name| Name::resolve(name.as_ref(), home)).collect::<Result<Vec<_>>>()?;
         ensure!(!names.is_empty(), BadInput, "allow at least one reference");
         let namespace = names[0].namespace().clone();
         let together = names.iter().all(|name| *name.namespace() == namespace);

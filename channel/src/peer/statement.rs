@@ -20,11 +20,11 @@ use super::{Appraised, Attestation, Policy, Refusal};
 #[derive(Clone, Debug)]
 pub struct Statement {
     /// Never the peer's choice, or a client could have a result made that some broker would take.
-    audience: &'static str,
-    session_id: Bytes,
-    nonce: Bytes,
-    keys: Vec<KeyBinding>,
-    extensions: Extensions,
+    pub(super) audience: &'static str,
+    pub(super) session_id: Bytes,
+    pub(super) nonce: Bytes,
+    pub(super) keys: Vec<KeyBinding>,
+    pub(super) extensions: Extensions,
 }
 
 /// A peer whose fresh result bound a [`Statement`] and passed a [`Policy`].
@@ -60,7 +60,12 @@ impl Statement {
         let (identity, namespace, appraisal) = (&*claims.subject, &renewed.namespace, &renewed.appraisal);
         policy
             .0
-            .admit(Peer { identity, namespace, appraisal, dev: appraised.dev }, "connect", &BTreeMap::new(), now)
+            .admit(
+                Peer { identity, namespace, appraisal, dev: appraised.dev },
+                "connect",
+                &BTreeMap::new(),
+                now,
+            )
             .map_err(|denial| Refusal { error: denial.cause, checks: denial.checks })?;
         let (renewed, result) = ((**renewed).clone(), appraised.result.bytes().clone());
         Ok(Admitted { identity: identity.into(), renewed, result, pin: appraised.pin })

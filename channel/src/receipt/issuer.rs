@@ -56,8 +56,9 @@ impl Issuer {
     pub(crate) async fn new(guest: &Guest, appraisal: &Appraisal, model: &ModelInfo) -> Result<Option<Self>> {
         let Some(measurements) = Measurements::of(&appraisal.facts) else { return Ok(None) };
         let key = SigningKey::generate();
-        let statement =
-            occasion().with_key(air::cose_key(&key.public()), Usage::RECEIPT).with_extension(MODEL, &model.hash.0);
+        let statement = occasion()
+            .with_key(air::cose_key(&key.public()), Usage::RECEIPT)
+            .with_extension(MODEL, &model.hash.0);
         let evidence = bytes(&statement.attest(guest, Model::BackgroundCheck).await?).clone();
         Ok(Some(Self {
             key,
@@ -76,10 +77,17 @@ impl Issuer {
 
     /// Adds the key and the document to what a channel's attestation binds.
     pub(crate) fn bind(&self, statement: Statement) -> Statement {
-        statement.with_key(air::cose_key(&self.key()), Usage::RECEIPT).with_extension(DOCUMENT, &self.document.0)
+        statement
+            .with_key(air::cose_key(&self.key()), Usage::RECEIPT)
+            .with_extension(DOCUMENT, &self.document.0)
     }
 
-    pub(crate) fn sign(&self, inference: Inference, request_hash: Digest, response_hash: Digest) -> Result<Vec<u8>> {
+    pub(crate) fn sign(
+        &self,
+        inference: Inference,
+        request_hash: Digest,
+        response_hash: Digest,
+    ) -> Result<Vec<u8>> {
         let claims = Claims {
             issuer: "keyvouch-front".into(),
             issued_at: SystemClock.now(),

@@ -11,7 +11,8 @@ mod terms;
 pub(crate) use issuer::{Inference, Issuer};
 pub use keyvouch_protocol::{
     air::{
-        Claims, Expected, Failure, HashScheme, Measurements, Platform, Reason, SecurityMode, Verified, sign, verify,
+        Claims, Expected, Failure, HashScheme, Measurements, Platform, Reason, SecurityMode, Verified, sign,
+        verify,
     },
     crypto::{SigningKey, VerifyingKey},
 };
@@ -23,3 +24,6 @@ pub(crate) use terms::Terms;
 pub(crate) const MODEL: &str = "model";
 /// The extension that binds the `attestation_doc_hash` of a channel's receipts.
 const DOCUMENT: &str = "air-document";
+
+#[cfg(test)]
+mod tests;

@@ -98,7 +98,11 @@ impl Provenance {
         let (genuine, challenge) = (verifier.verify_alone(endorsed, at)?, terms.challenge(&self.pin));
         let bound = genuine.binds(&challenge.report_data(&evidence.devices))
             && genuine.devices_bind(&challenge.device_nonce());
-        ensure!(bound, BindingInvalid, "the report is authentic, but it does not vouch for this key and model");
+        ensure!(
+            bound,
+            BindingInvalid,
+            "the report is authentic, but it does not vouch for this key and model"
+        );
         ensure!(receipt.key() == key, KeyMismatch, "the Evidence vouches for another receipt key");
         let same_model = terms.extensions.get(MODEL).is_some_and(|model| **model == claims.model_hash.0);
         ensure!(same_model, ReceiptInvalid, "the Evidence vouches for another model");

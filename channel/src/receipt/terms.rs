@@ -30,19 +30,28 @@ impl Terms {
         let Some(claim) = peer.key_bindings().iter().find(|claim| claim.usage == Usage::RECEIPT) else {
             return Ok(None);
         };
-        let lacking = |what| Code::ReceiptInvalid.because(format!("the server binds a receipt key, and no {what}"));
-        let digest = |name| peer.extension(name).and_then(|value| value.try_into().ok()).ok_or_else(|| lacking(name));
+        let lacking =
+            |what| Code::ReceiptInvalid.because(format!("the server binds a receipt key, and no {what}"));
+        let digest =
+            |name| peer.extension(name).and_then(|value| value.try_into().ok()).ok_or_else(|| lacking(name));
         Ok(Some(Self {
             key: air::key_from_cose(claim.value.as_deref().unwrap_or_default())?,
             document: Digest(digest(DOCUMENT)?),
             model: Digest(digest(MODEL)?),
-            measurements: Measurements::of(peer.facts()).ok_or_else(|| lacking("registers that AIR knows"))?,
+            measurements: Measurements::of(peer.facts())
+                .ok_or_else(|| lacking("registers that AIR knows"))?,
             mode: SecurityMode::of(peer.facts()),
         }))
     }
 
     /// Checks a receipt against these terms, and against the hashes of what was sent and received.
-    pub(crate) fn check(&self, receipt: &[u8], nonce: Bytes, [sent, received]: [Digest; 2], now: Timestamp) -> Result<Verified> {
+    pub(crate) fn check(
+        &self,
+        receipt: &[u8],
+        nonce: Bytes,
+        [sent, received]: [Digest; 2],
+        now: Timestamp,
+    ) -> Result<Verified> {
         let mut expected = Expected::default();
         (expected.max_age, expected.nonce) = (Some(MAX_AGE), Some(nonce));
         (expected.request_hash, expected.response_hash) = (Some(sent), Some(received));

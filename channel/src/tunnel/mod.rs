@@ -63,5 +63,7 @@ pub(crate) fn is_inference(method: &Method, status: StatusCode) -> bool {
 /// Reads the value of [`NONCE_FIELD`].
 pub(crate) fn receipt_nonce(value: &[u8]) -> Result<keyvouch_protocol::Bytes> {
     let nonce = hex::decode(value).ok().filter(|nonce| (8..=64).contains(&nonce.len()));
-    nonce.map(Into::into).ok_or_else(|| Code::BadInput.because(format!("{NONCE_FIELD} is 8 to 64 bytes in hex")))
+    nonce
+        .map(Into::into)
+        .ok_or_else(|| Code::BadInput.because(format!("{NONCE_FIELD} is 8 to 64 bytes in hex")))
 }

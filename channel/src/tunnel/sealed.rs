@@ -47,13 +47,18 @@ pub(crate) fn seal_request(request: Request<Body>, sealer: Sealer) -> Result<Bod
 }
 
 /// The request, unless it is a replay, and what seals the response to it.
-pub(crate) async fn open_request(server: &Server, number: u64, outer: Body) -> Result<(Request<Body>, Sealer)> {
+pub(crate) async fn open_request(
+    server: &Server,
+    number: u64,
+    outer: Body,
+) -> Result<(Request<Body>, Sealer)> {
     let (mut wire, mut arriving) = (Wire::new(outer), server.stream(number));
     let first = wire.record(|input| arriving.open(input)).await?;
     let (opener, sealer) = server.accept(arriving)?;
     let head: RequestHead = head(first)?;
     let body = only_if_whole(Opening { wire, opener }.into_body(), (!head.body).then_some(0)).await?;
-    let mut request = Request::builder().method(&*head.method).uri(head.target).body(body).map_err(not_http)?;
+    let mut request =
+        Request::builder().method(&*head.method).uri(head.target).body(body).map_err(not_http)?;
     *request.headers_mut() = headers(head.fields)?;
     Ok((request, sealer))
 }
@@ -138,7 +143,10 @@ impl Wire {
     }
 
     /// The next record, or `None` if the transport ends first.
-    async fn record(&mut self, mut open: impl FnMut(&mut &[u8]) -> Result<Option<Record>>) -> Result<Option<Record>> {
+    async fn record(
+        &mut self,
+        mut open: impl FnMut(&mut &[u8]) -> Result<Option<Record>>,
+    ) -> Result<Option<Record>> {
         loop {
             let mut input = &self.unread[..];
             let record = open(&mut input)?;
@@ -163,7 +171,10 @@ fn fields(headers: &HeaderMap) -> Fields {
 fn headers(fields: Fields) -> Result<HeaderMap> {
     ensure!(fields.len() <= FIELD_LIMIT, LimitExceeded, "a message has at most {FIELD_LIMIT} fields");
     let field = |(name, value): (String, protocol::Bytes)| {
-        Ok((HeaderName::try_from(name).map_err(not_http)?, HeaderValue::from_bytes(&value).map_err(not_http)?))
+        Ok((
+            HeaderName::try_from(name).map_err(not_http)?,
+            HeaderValue::from_bytes(&value).map_err(not_http)?,
+        ))
     };
     fields.into_iter().map(field).collect()
 }

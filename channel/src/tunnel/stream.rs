@@ -93,7 +93,9 @@ impl RequestHash {
     }
 
     pub(crate) async fn wait(&mut self) -> Result<Digest> {
-        (&mut self.0).await.map_err(|_| Code::ReceiptInvalid.because("the service did not take the whole request"))
+        (&mut self.0)
+            .await
+            .map_err(|_| Code::ReceiptInvalid.because("the service did not take the whole request"))
     }
 }
 

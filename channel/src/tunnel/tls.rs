@@ -117,7 +117,11 @@ impl<T> Clone for Shared<T> {
 }
 
 impl<T: AsyncRead + Unpin> AsyncRead for Shared<T> {
-    fn poll_read(self: Pin<&mut Self>, task: &mut Context<'_>, out: &mut ReadBuf<'_>) -> Poll<io::Result<()>> {
+    fn poll_read(
+        self: Pin<&mut Self>,
+        task: &mut Context<'_>,
+        out: &mut ReadBuf<'_>,
+    ) -> Poll<io::Result<()>> {
         Pin::new(&mut *lock(&self.0)).poll_read(task, out)
     }
 }

@@ -85,14 +85,20 @@ impl Connect {
         }
         let mut options = ConnectOptions::new(&self.server);
         (options.mode, options.suite, options.model) = (self.mode, self.suite, self.rats_model);
-        (options.interval, options.authorities) = (Duration::from_secs(self.interval), self.proxy_ca_cert.or(self.ca_cert));
+        (options.interval, options.authorities) =
+            (Duration::from_secs(self.interval), self.proxy_ca_cert.or(self.ca_cert));
         (options.model_hash, options.receipts) = (self.model_hash, self.receipts);
-        let report = move |event: Event| note(if output.json { json::encode(&event) } else { describe(&event) });
+        let report =
+            move |event: Event| note(if output.json { json::encode(&event) } else { describe(&event) });
         let proxy = connect::Connect::new(verifier, policy, options, report)?;
 
         let (listener, address) = super::listen(&self.listen).await?;
         let private = address.ip().is_loopback() || self.expose;
-        ensure!(private, BadInput, "{address} is off loopback and would carry plaintext; add --expose if that is meant");
+        ensure!(
+            private,
+            BadInput,
+            "{address} is off loopback and would carry plaintext; add --expose if that is meant"
+        );
         if let Err(refusal) = proxy.open(Duration::from_secs(self.timeout)).await {
             return Ok(refused(&refusal, output));
         }
@@ -103,7 +109,8 @@ impl Connect {
     }
 
     fn verifier(&self) -> Result<Verifier> {
-        let endpoint = Endpoint::new(self.url.as_deref().ok_or_else(|| missing("the broker's URL", "KEYVOUCH_URL"))?)?;
+        let endpoint =
+            Endpoint::new(self.url.as_deref().ok_or_else(|| missing("the broker's URL", "KEYVOUCH_URL"))?)?;
         if self.pin.is_empty() {
             return Err(missing("the broker's pin", "KEYVOUCH_PIN"));
         }
@@ -135,8 +142,12 @@ fn refused(refusal: &Refusal, output: Output) -> ExitCode {
 fn describe(event: &Event) -> String {
     match event {
         Event::Opened { identity, platform, basis, references, receipt_key, .. } => {
-            let receipts = receipt_key.as_ref().map_or("no receipts".into(), |key| format!("receipts under {key}"));
-            format!("attested: {identity:.16}, {platform} ({basis}), matching {}; {receipts}", references.join(", "))
+            let receipts =
+                receipt_key.as_ref().map_or("no receipts".into(), |key| format!("receipts under {key}"));
+            format!(
+                "attested: {identity:.16}, {platform} ({basis}), matching {}; {receipts}",
+                references.join(", ")
+            )
         }
         Event::Refused(refusal) => format!("no channel: {}", explain(refusal)),
         Event::Closed(refusal) => format!("channel closed: {}", explain(refusal)),
@@ -148,7 +159,9 @@ fn describe(event: &Event) -> String {
 
 fn explain(refusal: &Refusal) -> String {
     let mut text = format!("{}\n{}next: {}", refusal.error, comparisons(&refusal.checks), next_step(refusal));
-    text.extend(refusal.error.id.as_ref().map(|id| format!("\nwhy: an operator can run `keyvouch explain {id}`")));
+    text.extend(
+        refusal.error.id.as_ref().map(|id| format!("\nwhy: an operator can run `keyvouch explain {id}`")),
+    );
     text
 }
 
@@ -165,10 +178,14 @@ fn next_step(refusal: &Refusal) -> String {
         | Code::NonceMismatch
         | Code::KeyMismatch
         | Code::UsageMismatch
-        | Code::BindingInvalid => "This is not the server that you asked for, or something on the way alters its answers.",
+        | Code::BindingInvalid => {
+            "This is not the server that you asked for, or something on the way alters its answers."
+        }
         Code::HandshakeInvalid if refusal.error.id.is_some() => "Tell the server's operator.",
         Code::ReceiptInvalid => "Use a server that signs receipts, or leave out --receipts.",
-        Code::TlsInvalid => "Give the authority with --proxy-ca-cert, or with --ca-cert if it is the broker's.",
+        Code::TlsInvalid => {
+            "Give the authority with --proxy-ca-cert, or with --ca-cert if it is the broker's."
+        }
         Code::UpstreamUnavailable => "Check the URL, and that `keyvouch front` and the broker are running.",
         code => return advice(code, refusal.error.id.as_deref()),
     }

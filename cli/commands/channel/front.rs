@@ -66,11 +66,14 @@ impl Front {
             }
             outcome => Some(outcome?),
         };
-        let receipt_key = prepared.as_ref().and_then(|prepared| prepared.receipt_key).map(|key| hex::encode(key.0));
+        let receipt_key =
+            prepared.as_ref().and_then(|prepared| prepared.receipt_key).map(|key| hex::encode(key.0));
         let platform = prepared.map(|prepared| prepared.platform);
         if let (Some(platform), Some(_), None) = (&platform, model_hash, &receipt_key) {
             let name = if platform.ends_with("snp") { "SEV-SNP" } else { platform };
-            note(format!("AIR v1 is a closed profile with no type for {name}, so this guest signs no receipts."));
+            note(format!(
+                "AIR v1 is a closed profile with no type for {name}, so this guest signs no receipts."
+            ));
         }
 
         let stop = stop_signal()?;
@@ -78,7 +81,8 @@ impl Front {
         let mut text = format!("Listening on {url}");
         text.extend(model_hash.map(|hash| format!("\nThe model's hash is {hash}")));
         text.extend(receipt_key.as_ref().map(|key| format!("\nReceipts are signed by {key}")));
-        let ready = json!({ "url": url, "platform": platform, "model_hash": model_hash, "receipt_key": receipt_key });
+        let ready =
+            json!({ "url": url, "platform": platform, "model_hash": model_hash, "receipt_key": receipt_key });
         output.result(&ready, |_| text)?;
         front.serve(listener, async { _ = stop.await }).await?;
         Ok(ExitCode::SUCCESS)

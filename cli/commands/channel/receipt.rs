@@ -92,14 +92,18 @@ impl Verify {
         let key = key.ok_or_else(|| Code::BadInput.because("give --key or --evidence"))?;
         let expected = self.expected(provenance.as_ref())?;
         let verified = match read(&self.file, limits::BODY) {
-            Err(error) if error.code == Code::LimitExceeded => Err(Reason::ReceiptTooLarge.because(error.detail)),
+            Err(error) if error.code == Code::LimitExceeded => {
+                Err(Reason::ReceiptTooLarge.because(error.detail))
+            }
             bytes => receipt::verify(&encoding::binary(bytes?), &key, &expected, now),
         };
         let verified = match verified {
             Ok(verified) => verified,
             Err(Failure { reason, detail, .. }) => {
                 let (code, layer) = (reason.as_str(), reason.layer());
-                return Ok(json!({ "valid": false, "level": "none", "code": code, "layer": layer, "reason": detail }));
+                return Ok(
+                    json!({ "valid": false, "level": "none", "code": code, "layer": layer, "reason": detail }),
+                );
             }
         };
         let Some(provenance) = provenance else { return Ok(valid(verified.claims(), None)) };
@@ -129,7 +133,8 @@ impl Verify {
 
     fn provenance_options(&self) -> Result<ProvenanceOptions> {
         let mut options = ProvenanceOptions::default();
-        options.simulator_roots = self.sim_dir.as_ref().map(|dir| read(&dir.join(sim::ROOTS), limits::BODY)).transpose()?;
+        options.simulator_roots =
+            self.sim_dir.as_ref().map(|dir| read(&dir.join(sim::ROOTS), limits::BODY)).transpose()?;
         options.collateral = self.collateral.as_ref().map(|file| read(file, limits::BODY)).transpose()?;
         options.accept.clone_from(&self.accept);
         Ok(options)
@@ -183,8 +188,12 @@ fn as_text(verdict: &Value) -> String {
     let members = verdict.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
     let meaning = match (verdict["valid"] == true, verdict["level"] == "evidence") {
         (false, _) => "The receipt is not valid.",
-        (true, false) => "This key signed these claims. That shows nothing about a TEE: --evidence goes on to it.",
-        (true, true) => "A guest with these registers held the key. Compare them with a build that you trust.",
+        (true, false) => {
+            "This key signed these claims. That shows nothing about a TEE: --evidence goes on to it."
+        }
+        (true, true) => {
+            "A guest with these registers held the key. Compare them with a build that you trust."
+        }
     };
     format!("{}\n{meaning}", fields(members.map(|(name, value)| (name.as_str(), plain(value)))))
 }
