@@ -107,7 +107,9 @@ pub(crate) fn is_loopback(host: &str) -> bool {
 /// Removes the fields that are about one connection.
 pub(crate) fn strip_hop_by_hop(headers: &mut HeaderMap) {
     // A length that two parsers could read differently would let one message pass for two.
-    let is_plain = |length: &HeaderValue| (1..20).contains(&length.len()) && length.as_bytes().iter().all(u8::is_ascii_digit);
+    let is_plain = |length: &HeaderValue| {
+        (1..20).contains(&length.len()) && length.as_bytes().iter().all(u8::is_ascii_digit)
+    };
     let lengths: Vec<_> = headers.get_all(header::CONTENT_LENGTH).iter().map(is_plain).collect();
     if lengths != [true] || headers.contains_key(header::TRANSFER_ENCODING) {
         headers.remove(header::CONTENT_LENGTH);
@@ -142,7 +144,8 @@ mod tests {
     #[test]
     fn an_ambiguous_length_is_dropped() {
         for (lengths, kept) in [(&["5"][..], 1), (&["5", "6"], 0), (&["+5"], 0), (&["5, 5"], 0)] {
-            let mut headers = lengths.iter().map(|length| (header::CONTENT_LENGTH, length.parse().unwrap())).collect();
+            let mut headers =
+                lengths.iter().map(|length| (header::CONTENT_LENGTH, length.parse().unwrap())).collect();
             strip_hop_by_hop(&mut headers);
             assert_eq!(headers.len(), kept, "{lengths:?}");
         }

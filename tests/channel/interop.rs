@@ -12,10 +12,18 @@ use super::{
 
 /// Runs a script in `tests/channel` and returns what it printed.
 fn python(rig: &Rig, script: &str, arguments: &[&str]) -> String {
-    let python = env::var_os("KEYVOUCH_PYTHON").expect("KEYVOUCH_PYTHON must name a Python with tests/channel/requirements.txt");
+    let python = env::var_os("KEYVOUCH_PYTHON")
+        .expect("KEYVOUCH_PYTHON must name a Python with tests/channel/requirements.txt");
     let script = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/channel").join(script);
     let mut command = Command::new(python);
-    let output = command.arg("-B").arg(script).args(arguments).env_clear().current_dir(rig.user.path("")).output().unwrap();
+    let output = command
+        .arg("-B")
+        .arg(script)
+        .args(arguments)
+        .env_clear()
+        .current_dir(rig.user.path(""))
+        .output()
+        .unwrap();
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap().trim_end().into()
 }
@@ -28,7 +36,7 @@ fn the_openai_client_streams_through_nginx_which_sees_nothing() {
     let front = Running::start(&rig.tdx_guest(), &format!("front --upstream {} --model weights", inside.url));
     let outside = Tap::before(&front.url);
     let nginx = Nginx::before(&outside.url, &rig.user);
-    rig.refuses(&nginx.url, "--allow tdx --ca-cert data/sim/roots.pem", "TLS_INVALID");
+    rig.refuses(&nginx.url, "--allow tdx --proxy-ca-cert data/sim/root.pem", "TLS_INVALID");
     let connect = rig.connect(&nginx.url, "--allow tdx --proxy-ca-cert nginx.pem --receipts saved");
 
     assert_eq!(python(&rig, "chat.py", &[&connect.url, &rig.model.url, api_key, prompt]), TOKENS.concat());
@@ -37,7 +45,8 @@ fn the_openai_client_streams_through_nginx_which_sees_nothing() {
         assert!(inside.saw(secret) && !outside.saw(secret), "{secret}");
     }
     let (saved, key) = (connect.event("saved"), front.ready["receipt_key"].as_str().unwrap());
-    let line = format!("receipt verify {} --evidence saved/{key}/evidence.cbor", saved["file"].as_str().unwrap());
+    let line =
+        format!("receipt verify {} --evidence saved/{key}/evidence.cbor", saved["file"].as_str().unwrap());
     assert_eq!(rig.user.json(&line)["level"], "evidence");
 }
 

@@ -20,7 +20,8 @@ use super::{
 };
 use crate::support::mock::Response;
 
-const MODELS: [&str; 2] = ["--allow good --rats-model passport", "--allow good --rats-model background-check"];
+const MODELS: [&str; 2] =
+    ["--allow good --rats-model passport", "--allow good --rats-model background-check"];
 
 /// `connect` refuses, having sent its offer and nothing else.
 #[track_caller]
@@ -39,7 +40,10 @@ fn a_swapped_server_key_is_refused() {
         answer.share = answer_share(&Offer::parse(&passing.body).unwrap().share).unwrap().1;
         Response::new(200, cbor::encode(&answer))
     });
-    for words in MODELS.iter().flat_map(|model| ["hybrid", "x25519", "p384"].map(|suite| format!("{model} --suite {suite}"))) {
+    for words in MODELS
+        .iter()
+        .flat_map(|model| ["hybrid", "x25519", "p384"].map(|suite| format!("{model} --suite {suite}")))
+    {
         refused_at_the_offer(&rig, &meddler, &words, "KEY_MISMATCH");
     }
 }
@@ -67,7 +71,8 @@ fn a_key_bound_for_distribution_is_refused() {
     let rig = Rig::start();
     let mut options = GuestOptions::new(vec![rig.dev.serving.pin.parse().unwrap()]);
     let simulation = Simulation::new(rig.user.path(rig.user.get("SIM_DIR")), "good");
-    (options.attester, options.state_dir) = (Some(Arc::new(Simulated::snp(simulation).unwrap())), rig.user.path("state"));
+    options.attester = Some(Arc::new(Simulated::snp(simulation).unwrap()));
+    options.state_dir = rig.user.path("state");
     let guest = Arc::new(Guest::new(Endpoint::new(&rig.dev.serving.url).unwrap(), options).unwrap());
 
     // An approved guest that does all that `front` does, but for the usage.
@@ -76,11 +81,16 @@ fn a_key_bound_for_distribution_is_refused() {
         async move {
             let offer = Offer::parse(&passing.body).unwrap();
             let (suite, share, _) = answer_share(&offer.share).unwrap();
-            let key = KeyBinding::raw(server_key(suite, &share).unwrap(), &offer.session_id[..].into(), Usage::DISTRIBUTION);
+            let key = KeyBinding::raw(
+                server_key(suite, &share).unwrap(),
+                &offer.session_id[..].into(),
+                Usage::DISTRIBUTION,
+            );
             let occasion = Occasion::new("urn:keyvouch:channel:v1", &offer.session_id, &offer.nonce)
                 .binding(key)
                 .extension("offer", &Digest::of(&passing.body).0);
-            let attestation = Attestation::Evidence(guest.evidence_for(&occasion).await.unwrap()).to_cmw().into();
+            let attestation =
+                Attestation::Evidence(guest.evidence_for(&occasion).await.unwrap()).to_cmw().into();
             Response::new(200, cbor::encode(&Answer { share, attestation }))
         }
     });
@@ -113,7 +123,9 @@ const SHUFFLES: [Shuffle; 6] = [
 fn shuffled(mut wire: &[u8], shuffle: Shuffle) -> Vec<u8> {
     let mut records = Vec::new();
     while let [_, high, middle, low, ..] = *wire {
-        records.push(wire.split_off(..20 + u32::from_be_bytes([0, high, middle, low]) as usize).unwrap().to_vec());
+        records.push(
+            wire.split_off(..20 + u32::from_be_bytes([0, high, middle, low]) as usize).unwrap().to_vec(),
+        );
     }
     assert!(records.len() > 3);
     shuffle(&mut records);

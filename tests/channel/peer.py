@@ -124,7 +124,9 @@ def authenticate(address, text):
         source = io.BytesIO(post(connection, ROUTES + "challenge?passport", request))
         certificate, verify, finished = (source.read(1) + sized(3, take(source, 3)) for _ in range(3))
         assert (certificate[0], verify[0], finished[0], source.read()) == (11, 15, 20, b"")
-        assert finished[4:] == hmac.digest(finished_key, digest(prefix + request + certificate + verify), algorithm.name)
+        assert finished[4:] == hmac.digest(
+            finished_key, digest(prefix + request + certificate + verify), algorithm.name
+        )
 
         body = io.BytesIO(certificate[4:])
         assert take(body, 1) == context

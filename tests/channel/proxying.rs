@@ -25,8 +25,11 @@ async fn every_suite_and_model_carries_a_request() {
     let rig = Rig::start();
     for (mode, suites) in MODES.into_iter().zip([&["hybrid", "x25519", "p384"][..], &["hybrid"]]) {
         let front = rig.front(&rig.dev.guest("good"), mode);
-        for (suite, model) in suites.iter().flat_map(|suite| [(suite, "passport"), (suite, "background-check")]) {
-            let connect = rig.connect(&front.url, &format!("--allow good {mode} --suite {suite} --rats-model {model}"));
+        for (suite, model) in
+            suites.iter().flat_map(|suite| [(suite, "passport"), (suite, "background-check")])
+        {
+            let connect =
+                rig.connect(&front.url, &format!("--allow good {mode} --suite {suite} --rats-model {model}"));
             assert_eq!(connect.post("/", "hello").send().await.unwrap().text().await.unwrap(), "hello");
         }
     }
@@ -41,7 +44,8 @@ async fn http_passes_unchanged_and_concurrent_requests_share_one_quote() {
         let connect = rig.connect(&front.url, &format!("--allow tdx --interval 10m {}", words[0]));
         let quotes = rig.quotes();
 
-        let request = connect.post("/a%20b?c=d", large.clone()).header("x-one", "1").header("x-one", &b"\xe9"[..]);
+        let request =
+            connect.post("/a%20b?c=d", large.clone()).header("x-one", "1").header("x-one", &b"\xe9"[..]);
         let response = request.header("connection", "x-hop").header("x-hop", "1").send().await.unwrap();
         let saw = |name| response.headers().get_all(format!("saw-{name}")).iter().count();
         assert_eq!(["x-one", "x-hop", "keyvouch-receipt-nonce"].map(saw), [2, 0, 0]);
@@ -57,14 +61,16 @@ async fn http_passes_unchanged_and_concurrent_requests_share_one_quote() {
             (Method::POST, "/missing", 404, "no such thing"),
             (Method::POST, "/next", 204, ""),
         ] {
-            let response = mock::http().request(method, format!("{}{target}", connect.url)).send().await.unwrap();
+            let response =
+                mock::http().request(method, format!("{}{target}", connect.url)).send().await.unwrap();
             assert!(!response.headers().contains_key("saw-transfer-encoding"));
             assert_eq!((response.status().as_u16(), &*response.text().await.unwrap()), (status, body));
         }
         let reserved = connect.post("/.well-known/keyvouch/v1/challenge", vec![0; 32]);
         assert_eq!(problem(reserved).await, (404, "NOT_FOUND".into()));
 
-        let echo = async |at: usize| connect.post("/", at.to_string()).send().await.unwrap().text().await.unwrap();
+        let echo =
+            async |at: usize| connect.post("/", at.to_string()).send().await.unwrap().text().await.unwrap();
         assert_eq!(join_all((0..40).map(echo)).await, (0..40).map(|at| at.to_string()).collect::<Vec<_>>());
         assert_eq!((rig.quotes(), connect.events("failed")), (quotes, vec![]));
     }
@@ -91,10 +97,15 @@ async fn events_stream_token_by_token_and_a_crash_is_no_end() {
 
 #[tokio::test]
 async fn revoking_the_reference_ends_a_live_channel() {
-    for words in [["--mode ecdhe", "background-check"], ["--mode ecdhe", "passport"], ["--mode tls", "background-check"]] {
+    for words in [
+        ["--mode ecdhe", "background-check"],
+        ["--mode ecdhe", "passport"],
+        ["--mode tls", "background-check"],
+    ] {
         let (rig, [mode, model]) = (Rig::start(), words);
         let front = rig.front(&rig.dev.guest("good"), mode);
-        let connect = rig.connect(&front.url, &format!("--allow good --interval 8s {mode} --rats-model {model}"));
+        let connect =
+            rig.connect(&front.url, &format!("--allow good --interval 8s {mode} --rats-model {model}"));
         let (mut response, quotes) = (streaming(&connect, "/v1/chat/completions").await, rig.quotes());
 
         // A challenge that passes leaves the stream alone.
@@ -105,7 +116,8 @@ async fn revoking_the_reference_ends_a_live_channel() {
         rig.dev.operator.ok("reference revoke good");
         assert!(response.chunk().await.is_err());
         assert!(connect.event("closed").to_string().contains("MEASUREMENT_REJECTED"), "{}", connect.log());
-        let denials = rig.dev.operator.rows("audit list").into_iter().filter(|record| record["outcome"] == "denied");
+        let denials =
+            rig.dev.operator.rows("audit list").into_iter().filter(|record| record["outcome"] == "denied");
         assert_eq!(denials.count(), 1, "the very next challenge ends it");
         assert_eq!((problem(connect.post("/", "late")).await.0, rig.model.requests()), (403, 1));
     }
@@ -120,6 +132,19 @@ async fn a_channel_ends_when_nobody_vouches_for_the_server_any_more() {
     rig.dev.serving.child.kill().unwrap();
     assert!(response.chunk().await.is_err());
     assert_eq!(connect.event("closed")["code"], "UPSTREAM_UNAVAILABLE");
+}
+
+#[tokio::test]
+async fn revoking_the_identity_ends_a_live_channel() {
+    let rig = Rig::start();
+    let front = rig.front(&rig.dev.guest("good"), "");
+    let connect = rig.connect(&front.url, "--allow good --interval 8s");
+    let mut response = streaming(&connect, "/v1/chat/completions").await;
+    rig.dev
+        .operator
+        .ok(&format!("identity revoke {}", connect.event("opened")["identity"].as_str().unwrap()));
+    assert!(response.chunk().await.is_err());
+    assert_eq!(connect.event("closed")["code"], "IDENTITY_REVOKED");
 }
 
 #[tokio::test]
@@ -154,8 +179,13 @@ fn an_unapproved_image_is_refused_and_the_refusal_explained() {
         let error = rig.refuses(&front.url, &format!("--allow good {mode}"), "REFERENCE_NOT_ALLOWED");
         let failed = error["checks"].as_array().unwrap().last().unwrap();
         assert!(failed["expected"] == "one of [good]" && failed["seen"] == image, "{error}");
-        let told = rig.user.run(&format!("connect {} --allow good --listen 127.0.0.1:0 {mode}", front.url)).exits(1);
-        assert!(told.stderr.contains("expected one of [good]") && told.stderr.contains("--allow"), "{}", told.stderr);
+        let told =
+            rig.user.run(&format!("connect {} --allow good --listen 127.0.0.1:0 {mode}", front.url)).exits(1);
+        assert!(
+            told.stderr.contains("expected one of [good]") && told.stderr.contains("--allow"),
+            "{}",
+            told.stderr
+        );
         rig.connect(&front.url, &format!("--allow good,{image} {mode}"));
     }
     assert_eq!(rig.model.requests(), 0);
@@ -186,7 +216,6 @@ async fn bad_input_gets_a_clear_error() {
     guest.write("empty", "");
     let front = rig.front(&guest, "");
     for (line, cause) in [
-        ("front --upstream http://service.invalid".into(), "loopback"),
         (format!("front --upstream {upstream}/v1"), "no path"),
         (format!("front --upstream {upstream} --model absent"), "absent"),
         (format!("front --upstream {upstream} --model empty"), "empty"),
@@ -216,5 +245,8 @@ async fn bad_input_gets_a_clear_error() {
     drop(front);
     guest.fails(&format!("connect {gone} --allow good --timeout 0"), 3, "UPSTREAM_UNAVAILABLE");
     let front = Running::start(&guest, &format!("front --upstream {gone}"));
-    assert_eq!(problem(rig.connect(&front.url, "--allow good").get("/")).await, (502, "UPSTREAM_UNAVAILABLE".into()));
+    assert_eq!(
+        problem(rig.connect(&front.url, "--allow good").get("/")).await,
+        (502, "UPSTREAM_UNAVAILABLE".into())
+    );
 }

@@ -71,7 +71,8 @@ impl Running {
         static STARTED: AtomicUsize = AtomicUsize::new(0);
         let log = shell.path(&format!("proxy-{}.log", STARTED.fetch_add(1, Ordering::Relaxed)));
         let mut command = shell.with("LISTEN", "127.0.0.1:0").command(&format!("{line} --json"));
-        let mut child = command.stdout(Stdio::piped()).stderr(fs::File::create(&log).unwrap()).spawn().unwrap();
+        let mut child =
+            command.stdout(Stdio::piped()).stderr(fs::File::create(&log).unwrap()).spawn().unwrap();
         let mut first = String::new();
         BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut first).unwrap();
         let ready: Value = serde_json::from_str(&first).unwrap_or_default();

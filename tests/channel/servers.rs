@@ -24,9 +24,12 @@ fn serve<F: Future<Output = HttpResponse> + 'static>(
 ) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let url = format!("http://{}", listener.local_addr().unwrap());
-    let app = move || App::new().app_data(web::PayloadConfig::new(16 << 20)).default_service(web::to(answer.clone()));
+    let app = move || {
+        App::new().app_data(web::PayloadConfig::new(16 << 20)).default_service(web::to(answer.clone()))
+    };
     thread::spawn(move || {
-        let server = async { HttpServer::new(app).workers(1).disable_signals().listen(listener)?.run().await };
+        let server =
+            async { HttpServer::new(app).workers(1).disable_signals().listen(listener)?.run().await };
         actix_web::rt::System::new().block_on(server)
     });
     url
@@ -70,8 +73,10 @@ fn answer(request: &HttpRequest, body: web::Bytes, next: Arc<Semaphore>) -> Http
                 if (1..=TOKENS.len()).contains(&at) {
                     next.acquire().await.unwrap().forget();
                 }
-                let chunk = |token| json!({ "id": "1", "object": "chat.completion.chunk", "created": 1, "model": "tiny",
-                    "choices": [{ "index": 0, "delta": { "content": token } }] });
+                let chunk = |token| {
+                    json!({ "id": "1", "object": "chat.completion.chunk", "created": 1, "model": "tiny",
+                    "choices": [{ "index": 0, "delta": { "content": token } }] })
+                };
                 let event = match TOKENS.get(at) {
                     Some(_) if crashes && at > 0 => Err("out of memory"),
                     Some(token) => Ok(format!("data: {}\n\n", chunk(token)).into()),
@@ -109,7 +114,8 @@ impl Passing {
 
     pub(super) async fn send(&self) -> mock::Response {
         let request = mock::http().post(&self.url).body(self.body.clone());
-        let request = self.fields.iter().fold(request, |request, (name, value)| request.header(name, &value[..]));
+        let request =
+            self.fields.iter().fold(request, |request, (name, value)| request.header(name, &value[..]));
         let response = request.send().await.unwrap();
         mock::Response::new(response.status().as_u16(), response.bytes().await.unwrap())
     }
@@ -161,7 +167,8 @@ impl Tap {
         thread::spawn(move || {
             for near in listener.incoming().flatten() {
                 let far = TcpStream::connect(&target).unwrap();
-                for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)] {
+                for (mut from, mut to) in [(near.try_clone().unwrap(), far.try_clone().unwrap()), (far, near)]
+                {
                     let (bytes, mut buffer) = (Arc::clone(&bytes), [0; 16 << 10]);
                     thread::spawn(move || {
                         while let Ok(count @ 1..) = from.read(&mut buffer) {
@@ -193,7 +200,8 @@ impl Nginx {
         shell.write("nginx.pem", made.cert.pem());
         shell.write("nginx.key", made.signing_key.serialize_pem());
         let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
-        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"].map(|kind| format!("{kind}_temp_path temp;"));
+        let temporary = ["client_body", "proxy", "fastcgi", "uwsgi", "scgi"]
+            .map(|kind| format!("{kind}_temp_path temp;"));
         let configuration = format!(
             "daemon off; master_process off; pid nginx.pid; events {{}}
             http {{ access_log off; {} server {{
@@ -205,7 +213,8 @@ impl Nginx {
         shell.write("nginx.conf", configuration);
         let mut command = Command::new("/usr/sbin/nginx");
         let child = command.args(["-e", "stderr", "-c", "nginx.conf", "-p"]).arg(shell.path("")).spawn();
-        let nginx = Self { child: child.expect("nginx must be installed"), url: format!("https://{address}") };
+        let nginx =
+            Self { child: child.expect("nginx must be installed"), url: format!("https://{address}") };
         eventually(|| TcpStream::connect(address).ok());
         nginx
     }

@@ -11,7 +11,8 @@ fn until_confirmation(suite: Suite) -> (Responder, Confirming, Vec<u8>) {
     let (initiator, offer) = Initiator::new(suite, Model::Passport);
     let responder = Responder::new(&offer).unwrap();
     let unverified = initiator.receive(&responder.answer(&Attestation::Result(vec![0].into()))).unwrap();
-    let (confirming, confirmation) = unverified.admit(appraised(responder.statement(), |_| {}), &policy(), NOW).unwrap();
+    let (confirming, confirmation) =
+        unverified.admit(appraised(responder.statement(), |_| {}), &policy(), NOW).unwrap();
     (responder, confirming, confirmation)
 }
 
@@ -50,9 +51,13 @@ fn every_suite_carries_both_directions() {
 
 #[test]
 fn each_end_needs_the_others_proof() {
-    let ((responder, confirming, _), (other, _, foreign)) = (until_confirmation(Suite::X25519), until_confirmation(Suite::X25519));
+    let ((responder, confirming, _), (other, _, foreign)) =
+        (until_confirmation(Suite::X25519), until_confirmation(Suite::X25519));
     assert_eq!(responder.confirm(&foreign).unwrap_err().code, Code::HandshakeInvalid);
-    assert_eq!(confirming.finish(&other.confirm(&foreign).unwrap().1).unwrap_err().code, Code::HandshakeInvalid);
+    assert_eq!(
+        confirming.finish(&other.confirm(&foreign).unwrap().1).unwrap_err().code,
+        Code::HandshakeInvalid
+    );
 }
 
 #[test]
@@ -73,7 +78,10 @@ fn an_answer_to_one_challenge_does_not_pass_for_the_next() {
     let (nonce, statement) = client.challenge();
     let answer = || appraised(&server.challenged(&nonce), |_| {});
     assert!(statement.admit(answer(), &policy(), NOW).is_ok());
-    assert_eq!(client.challenge().1.admit(answer(), &policy(), NOW).unwrap_err().error.code, Code::NonceMismatch);
+    assert_eq!(
+        client.challenge().1.admit(answer(), &policy(), NOW).unwrap_err().error.code,
+        Code::NonceMismatch
+    );
 }
 
 #[test]

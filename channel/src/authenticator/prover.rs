@@ -24,9 +24,10 @@ pub struct Identity(pub(crate) Arc<CertifiedKey>);
 impl Identity {
     /// A new P-256 key, which exists only in memory, under a self-signed certificate.
     pub fn generate() -> Result<Self> {
-        let made = rcgen::generate_simple_self_signed(["keyvouch".to_owned()]).map_err(cannot_sign)?;
-        let key = PrivateKeyDer::Pkcs8(made.signing_key.serialize_der().into());
-        let key = CertifiedKey::from_der(vec![made.cert.der().clone()], key, &default_provider());
+        let pair = rcgen::KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).map_err(cannot_sign)?;
+        let certificate = rcgen::CertificateParams::default().self_signed(&pair).map_err(cannot_sign)?;
+        let key = PrivateKeyDer::Pkcs8(pair.serialize_der().into());
+        let key = CertifiedKey::from_der(vec![certificate.into()], key, &default_provider());
         Ok(Self(key.map_err(cannot_sign)?.into()))
     }
 }

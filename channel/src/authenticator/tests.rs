@@ -2,8 +2,8 @@ use std::sync::Arc;
 
 use keyvouch_protocol::{Code, Result};
 use rustls::{
-    ClientConnection, Connection, ServerConnection, crypto::aws_lc_rs::default_provider, pki_types::PrivateKeyDer,
-    sign::CertifiedKey,
+    ClientConnection, Connection, ServerConnection, crypto::aws_lc_rs::default_provider,
+    pki_types::PrivateKeyDer, sign::CertifiedKey,
 };
 
 use super::*;
@@ -34,7 +34,9 @@ fn connected() -> (ClientConnection, ServerConnection) {
         }
         ends.reverse();
     }
-    let [Connection::Client(client), Connection::Server(server)] = ends else { panic!("the ends are swapped") };
+    let [Connection::Client(client), Connection::Server(server)] = ends else {
+        panic!("the ends are swapped")
+    };
     (client, server)
 }
 
@@ -55,9 +57,15 @@ fn either_end_attests_again_and_again_with_each_kind_of_key() {
     for algorithm in [&rcgen::PKCS_ECDSA_P256_SHA256, &rcgen::PKCS_ECDSA_P384_SHA384, &rcgen::PKCS_ED25519] {
         let key = rcgen::KeyPair::generate_for(algorithm).unwrap();
         let chain = vec![rcgen::CertificateParams::default().self_signed(&key).unwrap().der().clone(); 2];
-        let key = CertifiedKey::from_der(chain, PrivateKeyDer::Pkcs8(key.serialize_der().into()), &default_provider());
+        let key = CertifiedKey::from_der(
+            chain,
+            PrivateKeyDer::Pkcs8(key.serialize_der().into()),
+            &default_provider(),
+        );
         let identity = Identity::from(Arc::new(key.unwrap()));
-        for (asker, attester) in [(End::from(&client), End::from(&server)), (End::from(&server), End::from(&client))] {
+        for (asker, attester) in
+            [(End::from(&client), End::from(&server)), (End::from(&server), End::from(&client))]
+        {
             let (challenge, request) = Challenge::new(asker).unwrap();
             let (attested, authenticator) = prove(attester, &request, &identity);
             assert_eq!(judge(challenge, &attested, &authenticator), Ok(()));
@@ -67,7 +75,8 @@ fn either_end_attests_again_and_again_with_each_kind_of_key() {
 
 #[test]
 fn nothing_can_be_relayed_from_another_connection() {
-    let ((victim, impostor), (_, guest), identity) = (connected(), connected(), Identity::generate().unwrap());
+    let ((victim, impostor), (_, guest), identity) =
+        (connected(), connected(), Identity::generate().unwrap());
 
     // The whole authenticator.
     let (challenge, request) = Challenge::new(&victim).unwrap();
@@ -85,7 +94,8 @@ fn nothing_can_be_relayed_from_another_connection() {
 fn the_evidence_is_bound_to_the_key_that_signs() {
     let ((client, server), [ours, other]) = (connected(), [(); 2].map(|()| Identity::generate().unwrap()));
     let (challenge, request) = Challenge::new(&client).unwrap();
-    let ((attested, _), (_, authenticator)) = (prove((&server).into(), &request, &ours), prove((&server).into(), &request, &other));
+    let ((attested, _), (_, authenticator)) =
+        (prove((&server).into(), &request, &ours), prove((&server).into(), &request, &other));
     assert_eq!(judge(challenge, &attested, &authenticator).unwrap_err().code, Code::NonceMismatch);
 
     let borrowed = Identity(CertifiedKey::new(ours.0.cert.clone(), Arc::clone(&other.0.key)).into());
@@ -97,8 +107,13 @@ fn the_evidence_is_bound_to_the_key_that_signs() {
 #[test]
 fn an_altered_replayed_or_declined_authenticator_is_refused() {
     let ((client, server), identity) = (connected(), Identity::generate().unwrap());
-    let changes: [fn(&mut Vec<u8>); 5] =
-        [Vec::clear, |bytes| bytes.push(0), |bytes| bytes.truncate(100), |bytes| bytes[60] ^= 1, |bytes| *bytes.last_mut().unwrap() ^= 1];
+    let changes: [fn(&mut Vec<u8>); 5] = [
+        Vec::clear,
+        |bytes| bytes.push(0),
+        |bytes| bytes.truncate(100),
+        |bytes| bytes[60] ^= 1,
+        |bytes| *bytes.last_mut().unwrap() ^= 1,
+    ];
     for change in changes {
         let (challenge, request) = Challenge::new(&client).unwrap();
         let (_, mut authenticator) = prove((&server).into(), &request, &identity);

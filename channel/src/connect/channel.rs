@@ -62,7 +62,7 @@ impl Channel {
             Ok::<_, Refusal>((link, peer, receipts, shelf))
         };
         let (link, peer, receipts, shelf) =
-            timeout_at(asked + context.options.interval, opening).await.map_err(late)??;
+            timeout_at(asked + context.options.interval, opening).await.map_err(|_| late(None))??;
         (context.report)(Event::Opened {
             identity: peer.identity().into(),
             platform: peer.facts().platform.clone(),
@@ -101,11 +101,12 @@ impl Channel {
     }
 
     /// Challenges until there is a verdict, and returns when the challenge that passed went out.
-    async fn renew(&self) -> Result<Instant, Refusal> {
+    async fn renew(&self, last_outage: &mut Option<Refusal>) -> Result<Instant, Refusal> {
         loop {
             let (asked, now) = (Instant::now(), SystemClock.now());
             let peer = match self.link.challenge(&self.context).await {
                 Err(outage) if outage.error.code.class() == Class::Unavailable => {
+                    *last_outage = Some(outage);
                     sleep(self.context.options.interval / TRIES).await;
                     continue;
                 }
@@ -151,7 +152,9 @@ async fn keep_challenging(channel: Weak<Channel>, mut asked: Instant, interval: 
         if channel.is_abandoned() {
             return channel.close(&"it was not in use");
         }
-        match timeout_at(asked + interval, channel.renew()).await.map_err(late).flatten() {
+        let mut outage = None;
+        let verdict = timeout_at(asked + interval, channel.renew(&mut outage)).await;
+        match verdict.unwrap_or_else(|_| Err(late(outage))) {
             Ok(when) => asked = when,
             Err(refusal) => {
                 channel.close(&refusal.error);
@@ -197,8 +200,7 @@ async fn save_evidence(
     Ok(Some(shelf))
 }
 
-fn late(_: tokio::time::error::Elapsed) -> Refusal {
-    Code::UpstreamUnavailable
-        .because("no attestation passed within the interval: the server or the broker is out of reach")
-        .into()
+fn late(outage: Option<Refusal>) -> Refusal {
+    let cause = outage.map_or("the server or the broker did not answer".into(), |outage| outage.error.detail);
+    Code::UpstreamUnavailable.because(format!("no attestation passed within the interval: {cause}")).into()
 }

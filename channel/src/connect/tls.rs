@@ -64,6 +64,7 @@ impl Dialer {
             // Room for every stream, so that readers who stall cannot hold up a challenge.
             .initial_connection_window_size(tls::STREAMS * tls::STREAM_WINDOW)
             .max_frame_size(tls::FRAME)
+            .max_header_list_size(tls::HEAD)
             .handshake(TokioIo::new(stream.clone()))
             .await
             .map_err(lost)?;

@@ -82,3 +82,14 @@ impl Front {
         Ok(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn plaintext_stays_in_the_guest() {
+        assert!(FrontOptions::new("http://127.0.0.1:8000").check().is_ok());
+        assert!(FrontOptions::new("http://service.invalid").check().unwrap_err().detail.contains("loopback"));
+    }
+}

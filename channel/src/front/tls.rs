@@ -90,6 +90,7 @@ impl Channel {
             .initial_stream_window_size(tls::STREAM_WINDOW)
             .initial_connection_window_size(CONNECTION_WINDOW)
             .max_frame_size(tls::FRAME)
+            .max_header_list_size(tls::HEAD)
             .serve_connection(TokioIo::new(stream), service);
         let _ = watcher.watch(connection).await;
     }

@@ -43,8 +43,9 @@ pub(crate) fn appraised(statement: &Statement, change: impl FnOnce(&mut Renewed)
 
 #[test]
 fn each_part_of_a_statement_must_be_bound() {
-    let statement =
-        Statement::new("here", b"session", b"nonce").with_key(vec![1].into(), Usage::AGREEMENT).with_extension("x", b"1");
+    let statement = Statement::new("here", b"session", b"nonce")
+        .with_key(vec![1].into(), Usage::AGREEMENT)
+        .with_extension("x", b"1");
     let verdict = |change: fn(&mut Renewed), now| {
         statement.admit(appraised(&statement, change), &policy(), now).err().map(|refusal| refusal.error.code)
     };

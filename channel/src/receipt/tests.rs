@@ -41,7 +41,8 @@ fn a_receipt_must_fit_the_attestation_and_the_exchange() {
     assert_eq!(verdict(&key, |_| {}), Ok(()));
     let stranger = SigningKey::generate();
     assert!(verdict(&stranger, |_| {}).unwrap_err().detail.contains("SIG_FAILED"));
-    let refused = |change, cause| assert!(verdict(&key, change).unwrap_err().detail.contains(cause), "{cause}");
+    let refused =
+        |change, cause| assert!(verdict(&key, change).unwrap_err().detail.contains(cause), "{cause}");
     refused(|claims| claims.nonce = None, "NONCE_MISSING");
     refused(|claims| claims.model_hash.0[0] = 9, "MODEL_HASH_MISMATCH");
     refused(|claims| claims.request_hash.0[0] = 9, "REQUEST_HASH_MISMATCH");

@@ -24,10 +24,11 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::{authenticator::Identity, lock};
 
 pub(crate) const HTTP2: &[u8] = b"h2";
-/// HTTP/2's settings: requests at once, bytes in flight for each, and bytes in a frame.
+/// HTTP/2's settings: requests at once, and bytes in flight for each, in a frame and in a head.
 pub(crate) const STREAMS: u32 = 512;
 pub(crate) const STREAM_WINDOW: u32 = 2 << 20;
 pub(crate) const FRAME: u32 = 256 << 10;
+pub(crate) const HEAD: u32 = 64 << 10;
 
 pub(crate) fn server_config(identity: &Identity) -> Result<Arc<ServerConfig>> {
     let mut config = ServerConfig::builder_with_provider(default_provider().into())

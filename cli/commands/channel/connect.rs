@@ -6,9 +6,9 @@ use keyvouch_channel::{
     connect::{self, ConnectOptions, Event},
     peer::{Policy, Refusal, Verifier},
 };
-use keyvouch_client::{Code, Digest, Endpoint, Model, Namespace, Result, Suite, api::Accept};
+use keyvouch_client::{Class, Code, Digest, Endpoint, Model, Namespace, Result, Suite, api::Accept};
 use keyvouch_host::read_text;
-use keyvouch_protocol::{ensure, json};
+use keyvouch_protocol::json;
 
 use crate::{
     arguments::{duration, parse},
@@ -92,13 +92,7 @@ impl Connect {
             move |event: Event| note(if output.json { json::encode(&event) } else { describe(&event) });
         let proxy = connect::Connect::new(verifier, policy, options, report)?;
 
-        let (listener, address) = super::listen(&self.listen).await?;
-        let private = address.ip().is_loopback() || self.expose;
-        ensure!(
-            private,
-            BadInput,
-            "{address} is off loopback and would carry plaintext; add --expose if that is meant"
-        );
+        let (listener, address) = super::listen(&self.listen, self.expose).await?;
         if let Err(refusal) = proxy.open(Duration::from_secs(self.timeout)).await {
             return Ok(refused(&refusal, output));
         }
@@ -133,9 +127,9 @@ fn refused(refusal: &Refusal, output: Output) -> ExitCode {
         note(format!("error: {}", explain(refusal)));
     }
     ExitCode::from(match refusal.error.code.class() {
-        keyvouch_client::Class::Refused => 1,
-        keyvouch_client::Class::BadInput => 2,
-        keyvouch_client::Class::Unavailable => 3,
+        Class::Refused => 1,
+        Class::BadInput => 2,
+        Class::Unavailable => 3,
     })
 }
 

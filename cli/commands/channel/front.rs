@@ -48,7 +48,7 @@ impl Front {
         let mut options = FrontOptions::new(&self.upstream);
         (options.mode, options.quotes_per_second) = (self.mode, self.quotes_per_second);
         options.check()?;
-        let (guest, (listener, address)) = (self.flags.connect()?, super::listen(&self.listen).await?);
+        let (guest, (listener, address)) = (self.flags.connect()?, super::listen(&self.listen, true).await?);
         if let Some(path) = &self.model {
             let mut model = ModelInfo::measure(path)?;
             model.id = self.model_id.unwrap_or(model.id);

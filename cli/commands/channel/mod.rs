@@ -7,7 +7,8 @@ mod receipt;
 use std::{net::SocketAddr, process::ExitCode};
 
 use keyvouch_client::{Code, Result};
-use tokio::net::TcpListener;
+use keyvouch_protocol::ensure;
+use tokio::net::{TcpListener, lookup_host};
 
 use crate::output::Output;
 
@@ -33,9 +34,15 @@ impl Channel {
 }
 
 /// A listener, and the address that it really has.
-async fn listen(address: &str) -> Result<(TcpListener, SocketAddr)> {
+async fn listen(address: &str, off_loopback: bool) -> Result<(TcpListener, SocketAddr)> {
     let failed = |error| Code::BadInput.because(format!("cannot listen on {address}: {error}"));
-    let listener = TcpListener::bind(address.trim()).await.map_err(failed)?;
+    let found: Vec<_> = lookup_host(address.trim()).await.map_err(failed)?.collect();
+    ensure!(
+        off_loopback || found.iter().all(|found| found.ip().is_loopback()),
+        BadInput,
+        "{address} is off loopback and would carry plaintext; add --expose if that is meant"
+    );
+    let listener = TcpListener::bind(&found[..]).await.map_err(failed)?;
     let bound = listener.local_addr().map_err(failed)?;
     Ok((listener, bound))
 }
