@@ -1,11 +1,11 @@
 //! The flags that say how to reach the broker, as an administrator or as a guest.
 
-use std::{path::PathBuf, time::Duration};
+use std::{path::PathBuf, sync::Arc, time::Duration};
 
 use clap::Args;
 use keyvouch_client::{
-    Admin, Code, Credential, Digest, Endpoint, Guest, GuestOptions, InitData, Model, Name, Namespace, Pod,
-    Result, Secret, Suite,
+    Admin, Code, Credential, Digest, EarProgram, Endpoint, Guest, GuestOptions, InitData, Model, Name,
+    Namespace, Pod, Result, Secret, Suite, Verifier,
 };
 use keyvouch_host::{digest_of, read_token};
 
@@ -96,6 +96,15 @@ pub(crate) struct GuestFlags {
     /// Renew with this file, which `keyvouch chain vouch` printed on the host
     #[arg(long, global = true, value_name = "FILE")]
     pub(crate) host_result: Option<PathBuf>,
+    /// Enrol and renew with this other Keyvouch, which the broker trusts as an issuer
+    #[arg(long, global = true, value_name = "URL")]
+    verifier_url: Option<String>,
+    /// That Verifier's pin; give several with commas between them
+    #[arg(long, global = true, value_name = "HEX", value_delimiter = ',', value_parser = parse::<Digest>)]
+    verifier_pin: Vec<Digest>,
+    /// In place of ECA, present the EAR that this program prints for a nonce and a key
+    #[arg(long, global = true, value_name = "PROGRAM", conflicts_with = "verifier_url")]
+    ear_from: Option<PathBuf>,
     /// How replies are sealed: hybrid, x25519 or p384
     #[arg(long, global = true, default_value = "hybrid", value_parser = parse::<Suite>)]
     suite: Suite,
@@ -123,6 +132,14 @@ impl GuestFlags {
             }
             None => self.broker.endpoint(measured.as_ref().and_then(|measured| measured.url.as_deref()))?,
         };
+        let verifier = match (&self.verifier_url, self.ear_from) {
+            (Some(_), _) if self.verifier_pin.is_empty() => {
+                return Err(missing("the Verifier's pin", "KEYVOUCH_VERIFIER_PIN"));
+            }
+            (Some(url), _) => Verifier::Keyvouch(self.broker.endpoint(Some(url))?, self.verifier_pin),
+            (None, Some(program)) => Verifier::Ear(Arc::new(EarProgram(program))),
+            (None, None) => Verifier::Broker,
+        };
         let credential = secret(self.credential, self.credential_file)?;
         let credential: Option<Credential> =
             credential.map(|text| String::from_utf8_lossy(text.expose()).parse()).transpose()?;
@@ -139,7 +156,7 @@ impl GuestFlags {
             return Err(missing("the broker's pin", "KEYVOUCH_PIN"));
         }
         let mut options = GuestOptions::new(pins);
-        options.namespace = namespace;
+        (options.namespace, options.verifier) = (namespace, verifier);
         options.state_dir = self.attester.state_dir();
         options.attester = self.attester.chosen()?;
         options.credential = credential;

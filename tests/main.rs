@@ -10,6 +10,8 @@ mod endorsements;
 mod enrolment;
 mod identity;
 mod interop;
+mod issuers;
+mod kbs;
 mod kms;
 mod platforms;
 mod protocol;

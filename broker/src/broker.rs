@@ -22,7 +22,8 @@ use crate::{
     admin::oidc::Provider,
     data_dir::DataDir,
     endorsements::Flights,
-    release::{Custody, Policies},
+    kbs::Handshakes,
+    release::{Custody, KnownKeys, Policies},
     settings::Config,
     verifier::StateKey,
     watch::Watchers,
@@ -44,6 +45,8 @@ pub(crate) struct Broker {
     pub(crate) verifier: Verifier,
     pub(crate) flights: Flights,
     pub(crate) policies: Policies,
+    pub(crate) known_keys: KnownKeys,
+    pub(crate) handshakes: Handshakes,
     pub(crate) oidc: Option<Provider>,
     /// The Kubernetes cluster whose pods may enrol.
     pub(crate) cluster: Option<Provider>,
@@ -89,6 +92,7 @@ impl Broker {
         let (pin, custody) = (deployment.public().id(), Custody::new(roots, config.key_cache_ttl));
         if config.dev && opening == Opening::OrFound {
             verifier.trust_simulator(&dir.simulator_root()?)?;
+            verifier.trust_sample();
         }
         Ok(Self {
             keys: WorkingKeys::load(state, &store, &custody, now).await?,
@@ -104,6 +108,8 @@ impl Broker {
             verifier,
             flights: Flights::new(),
             policies: Policies::default(),
+            known_keys: KnownKeys::default(),
+            handshakes: Handshakes::default(),
             oidc,
             deployment,
             unrecorded: Mutex::default(),

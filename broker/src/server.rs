@@ -8,7 +8,7 @@ use std::{
 
 use actix_web::{App, HttpServer, dev::ServerHandle, web::Data};
 use keyvouch_host::{read_text, read_token};
-use keyvouch_protocol::{Clock, Code, Digest, Error, Result};
+use keyvouch_protocol::{Clock, Code, Digest, Error, Namespace, Result};
 use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
 use tokio::task::{JoinHandle, JoinSet};
 
@@ -49,11 +49,15 @@ impl Server {
         let broker = Data::new(Broker::open(config, &dir, clock, Opening::OrFound).await?);
         admin::tokens::provide_first(&broker, &dir.token_file(), reset_token).await?;
 
-        let shared = broker.clone();
-        let mut server = HttpServer::new(move || App::new().app_data(shared.clone()).configure(http::routes))
-            .disable_signals()
-            .tcp_nodelay(true)
-            .shutdown_timeout(DRAIN);
+        admin::sample::provide(&broker, &Namespace::default()).await?;
+
+        let (shared, role) = (broker.clone(), broker.config.role);
+        let mut server = HttpServer::new(move || {
+            App::new().app_data(shared.clone()).configure(|config| http::routes(config, role))
+        })
+        .disable_signals()
+        .tcp_nodelay(true)
+        .shutdown_timeout(DRAIN);
         if let Some(workers) = workers {
             server = server.workers(workers);
         }

@@ -7,12 +7,12 @@ use std::{
 };
 
 use keyvouch_client::vendors::Vendors;
-use keyvouch_host::{parent_of, read_toml};
-use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure};
+use keyvouch_host::{parent_of, read_text, read_toml};
+use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure, foreign::ForeignKey};
 use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
-use crate::{EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir};
+use crate::{EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir, issuers::Issuers};
 
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
@@ -25,6 +25,9 @@ pub struct Settings {
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     pub dev: Option<bool>,
+    /// Be only the `verifier`, only the `broker` that releases keys, or `both` [default: both]
+    #[arg(long, value_name = "ROLE", hide_possible_values = true)]
+    pub role: Option<ServiceRole>,
     /// Where the database, the root key and the first token are kept [default: keyvouch-data, or keyvouch-dev]
     #[arg(long, value_name = "DIR")]
     pub data_dir: Option<PathBuf>,
@@ -89,6 +92,19 @@ pub struct Settings {
     /// The claim that lists roles, such as admin:prod [default: keyvouch_roles]
     #[arg(long, value_name = "CLAIM")]
     pub oidc_roles_claim: Option<String>,
+    /// Trust an outside Verifier: another Keyvouch, or the public keys of an issuer of EAR. Repeat it for several
+    #[arg(long, value_name = "NAME=PIN@URL|NAME=FILE", value_delimiter = ',')]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub issuer: Vec<String>,
+    /// Trust only these certificate authorities for the issuers' URLs, given as PEM
+    #[arg(long, value_name = "FILE")]
+    pub issuer_ca_cert: Option<PathBuf>,
+    /// Under /kbs/v0, also accept administrators' JWTs that a public key in this file signed
+    #[arg(long, value_name = "FILE")]
+    pub kbs_admin_key: Option<PathBuf>,
+    /// Confine those administrators to this namespace [default: all]
+    #[arg(long, value_name = "NAMESPACE")]
+    pub kbs_admin_namespace: Option<Namespace>,
     /// Threads that serve requests [default: one for each core]
     #[arg(long, value_name = "COUNT")]
     pub workers: Option<usize>,
@@ -103,9 +119,26 @@ pub struct Settings {
     pub endorsements: EndorsementSettings,
 }
 
+/// Which parties of RATS the service is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum ServiceRole {
+    /// The Verifier and the Relying Party.
+    #[default]
+    Both,
+    /// It appraises guests, and holds no keys for them.
+    Verifier,
+    /// It releases keys on the word of its issuers alone.
+    Broker,
+}
+
 /// Settings that are complete and agree with each other.
 pub(crate) struct Config {
     pub(crate) dev: bool,
+    pub(crate) role: ServiceRole,
+    pub(crate) issuers: Issuers,
+    /// The keys of Trustee's administrators, and where they administer.
+    pub(crate) kbs_admins: (Vec<ForeignKey>, Option<Namespace>),
     pub(crate) data_dir: PathBuf,
     pub(crate) listen: SocketAddr,
     pub(crate) database: Option<String>,
@@ -155,12 +188,15 @@ impl Settings {
             &mut file.tls_cert,
             &mut file.tls_key,
             &mut file.oidc_ca_cert,
+            &mut file.issuer_ca_cert,
+            &mut file.kbs_admin_key,
             &mut file.trust_simulator_root,
             &mut file.endorsements.tpm_roots,
             &mut file.workloads.kubernetes_ca_cert,
             &mut file.workloads.kubernetes_bearer_file,
         ];
         paths.into_iter().flatten().for_each(|relative| *relative = parent_of(path).join(&relative));
+        file.issuer.iter_mut().for_each(|setting| *setting = Issuers::relative_to(parent_of(path), setting));
         let key_sets = [&mut file.oidc_jwks, &mut file.workloads.kubernetes_jwks];
         for jwks in key_sets.into_iter().flatten().filter(|jwks| !jwks.contains("://")) {
             *jwks = parent_of(path).join(&jwks).to_string_lossy().into();
@@ -247,10 +283,25 @@ impl Settings {
             }
             _ => return Err(Code::BadInput.because("oidc_issuer, oidc_audience and oidc_jwks go together")),
         };
+        let (role, issuers) =
+            (self.role.unwrap_or_default(), Issuers::new(&self.issuer, self.issuer_ca_cert.as_ref())?);
+        ensure!(
+            role != ServiceRole::Broker || !issuers.is_empty(),
+            BadInput,
+            "--role broker needs an --issuer to trust"
+        );
+        let read_keys = |file: PathBuf| {
+            ForeignKey::parse_all(&read_text(&file)?).map_err(|error| error.about(file.display()))
+        };
+        let kbs_admins =
+            (self.kbs_admin_key.map(read_keys).transpose()?.unwrap_or_default(), self.kbs_admin_namespace);
         let data_dir =
             self.data_dir.unwrap_or_else(|| if dev { "keyvouch-dev" } else { "keyvouch-data" }.into());
         Ok(Config {
             dev,
+            role,
+            issuers,
+            kbs_admins,
             listen,
             database: self.database,
             root_key: self.root_key.unwrap_or_else(|| data_dir.join("root.key")),

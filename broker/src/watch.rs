@@ -5,14 +5,16 @@
 use std::time::Duration;
 
 use keyvouch_protocol::{
-    Name, Result, Timestamp, ensure,
-    result::{AttestationResult, Outcome, Renewed, SignedResult},
+    Name, Result, Timestamp,
+    bind::Origin,
+    ensure,
+    result::{AttestationResult, Outcome, Renewed},
     watch::{LONGEST_WAIT, Notice, WatchRequest},
 };
 use keyvouch_storage::Store;
 use tokio::{sync::watch, time::Instant};
 
-use crate::broker::Broker;
+use crate::{broker::Broker, release::verify_result};
 
 /// The guests that wait at this replica. One query finds out for all of them whether anything has changed.
 pub(crate) struct Watchers(watch::Sender<Option<u64>>);
@@ -43,7 +45,7 @@ impl Watchers {
 /// `POST /v1/watch`.
 pub(crate) async fn request(broker: &Broker, body: &[u8], now: Timestamp) -> Result<Notice> {
     let (request, signer) = WatchRequest::parse(body, now)?;
-    let Ok(result) = SignedResult::verify(&request.result, &broker.keys.result_keys()) else {
+    let Ok((origin, result)) = verify_result(broker, &request.result).await else {
         return Ok(Notice::Attest);
     };
     let result = result.claims();
@@ -51,7 +53,7 @@ pub(crate) async fn request(broker: &Broker, body: &[u8], now: Timestamp) -> Res
     ensure!(signer == renewed.cnf, PossessionInvalid, "the request is not signed by the result's cnf key");
 
     // Only a key that this identity was given, so that watching reveals nothing about any other.
-    let (actor, mut held) = (format!("identity:{}", result.subject), Vec::new());
+    let (actor, mut held) = (origin.actor(&result.subject), Vec::new());
     for (id, revision) in &request.held {
         let record = broker
             .store
@@ -66,7 +68,7 @@ pub(crate) async fn request(broker: &Broker, body: &[u8], now: Timestamp) -> Res
     let mut changes = broker.watchers.0.subscribe();
     loop {
         let stopping = changes.borrow_and_update().is_none();
-        let notice = news(broker, result, renewed, &held).await?;
+        let notice = news(broker, &origin, result, renewed, &held).await?;
         if notice != Notice::Quiet
             || stopping
             || tokio::time::timeout_at(deadline, changes.changed()).await.is_err()
@@ -78,25 +80,16 @@ pub(crate) async fn request(broker: &Broker, body: &[u8], now: Timestamp) -> Res
 
 async fn news(
     broker: &Broker,
+    origin: &Origin,
     result: &AttestationResult,
     renewed: &Renewed,
     held: &[(Name, u32)],
 ) -> Result<Notice> {
     let (store, now) = (&broker.store, broker.clock.now());
     let is_half_spent = now.0 > result.issued_at.0.midpoint(result.expires.0);
-    if is_half_spent
-        || store.identity(&result.subject).await?.is_none_or(|identity| identity.info.revoked.is_some())
-    {
+    // What an issuer revokes shows only at the guest's next renewal.
+    if is_half_spent || *origin == Origin::Renewal && !stands(store, result, renewed, now).await? {
         return Ok(Notice::Attest);
-    }
-    for matched in &renewed.appraisal.references {
-        let reference = store.reference_by_id(&renewed.namespace, &matched.id).await?;
-        let stands = reference.is_some_and(|found| {
-            found.revoked.is_none() && found.expects.not_after.is_none_or(|end| now <= end)
-        });
-        if !stands {
-            return Ok(Notice::Attest);
-        }
     }
     for (name, revision) in held {
         if store.key(name).await?.is_none_or(|key| key.revision != *revision) {
@@ -104,4 +97,22 @@ async fn news(
         }
     }
     Ok(Notice::Quiet)
+}
+
+/// Whether the identity and every reference in its result still hold.
+async fn stands(
+    store: &Store,
+    result: &AttestationResult,
+    renewed: &Renewed,
+    now: Timestamp,
+) -> Result<bool> {
+    for matched in &renewed.appraisal.references {
+        let reference = store.reference_by_id(&renewed.namespace, &matched.id).await?;
+        if !reference.is_some_and(|found| {
+            found.revoked.is_none() && found.expects.not_after.is_none_or(|end| now <= end)
+        }) {
+            return Ok(false);
+        }
+    }
+    Ok(store.identity(&result.subject).await?.is_some_and(|identity| identity.info.revoked.is_none()))
 }

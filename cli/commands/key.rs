@@ -145,7 +145,7 @@ impl NewKey {
 
 #[derive(Args)]
 pub(crate) struct RuleFlags {
-    /// Relax a built-in gate for this key: software, simulated, debug or tcb:STATUS
+    /// Relax a built-in gate for this key: software, simulated, debug, kbs, issuer:NAME or tcb:STATUS[@UNTIL]
     #[arg(long, value_name = "WHAT", value_delimiter = ',', value_parser = parse::<Accept>)]
     accept: Vec<Accept>,
     /// A Rego policy that narrows access further

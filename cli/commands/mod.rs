@@ -14,6 +14,7 @@ mod guest;
 #[cfg(feature = "server")]
 mod host;
 mod identity;
+mod import;
 mod key;
 mod key_inspect;
 mod reference;
@@ -60,6 +61,8 @@ pub(crate) enum Command {
     Policy(AsAdmin<key_inspect::Policy>),
     /// Store secrets
     Secret(AsAdmin<key::SecretCommand>),
+    /// Bring secrets over from another broker
+    Import(AsAdmin<import::Import>),
     /// Print a one-use enrolment credential for a guest
     Enrol(identity::Enrol),
     /// List and revoke guests' identities
@@ -141,6 +144,7 @@ impl Command {
             Self::Reference(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Key(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Secret(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Import(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Enrol(enrol) => enrol.run(output).await,
             Self::Identity(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Seal(seal) => seal.run(output).await,

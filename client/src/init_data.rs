@@ -2,9 +2,8 @@
 
 use std::{collections::BTreeMap, path::Path};
 
-use aws_lc_rs::digest;
 use keyvouch_host::{parse_toml, read};
-use keyvouch_protocol::{Code, Digest, Namespace, Result, ensure, limits, text};
+use keyvouch_protocol::{Code, Digest, Namespace, Result, ensure, kbs, limits, text};
 use serde::Deserialize;
 
 use crate::attester::Attester;
@@ -36,13 +35,7 @@ impl InitData {
 
     fn parse(bytes: &[u8], launched_with: &[u8]) -> Result<Self> {
         let Document { algorithm, mut data } = parse_toml(&text::decode(bytes)?)?;
-        let algorithm = match algorithm.to_ascii_lowercase().replace('-', "").as_str() {
-            "sha256" => &digest::SHA256,
-            "sha384" => &digest::SHA384,
-            "sha512" => &digest::SHA512,
-            _ => return Err(Code::BadInput.because("algorithm must be sha256, sha384 or sha512")),
-        };
-        let mut digest = digest::digest(algorithm, bytes).as_ref().to_vec();
+        let mut digest = kbs::InitData::digest(&algorithm, bytes)?;
         digest.resize(launched_with.len(), 0);
         ensure!(
             digest == launched_with,

@@ -30,11 +30,13 @@ mod remote_verifier;
 pub mod repository;
 pub mod sealed;
 #[doc(hidden)]
+pub mod trustee_store;
+#[doc(hidden)]
 pub mod vendors;
 
 pub use admin::Admin;
 pub use endpoint::Endpoint;
-pub use guest::{DataKey, Guest, GuestOptions, Introduction, Model, Pod, Released, X509Svid};
+pub use guest::{DataKey, EarProgram, EarSource, Verifier, Guest, GuestOptions, Introduction, Model, Pod, Released, X509Svid};
 pub use init_data::InitData;
 pub use keyvouch_host::forbid_core_dumps;
 pub use keyvouch_protocol::{

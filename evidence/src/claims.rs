@@ -34,8 +34,13 @@ impl Claims {
 
     /// Whether the guest put `expected`, and nothing else, in its report.
     pub fn binds(&self, expected: &Digest) -> bool {
-        self.report_data.split_first_chunk::<32>().is_some_and(|(digest, padding)| {
-            crypto::same(digest, &expected.0) && padding.iter().all(|byte| *byte == 0)
+        self.binds_bytes(&expected.0)
+    }
+
+    pub(crate) fn binds_bytes(&self, expected: &[u8]) -> bool {
+        let parts = self.report_data.split_at_checked(expected.len());
+        parts.is_some_and(|(digest, padding)| {
+            crypto::same(digest, expected) && crate::reader::all_zero(padding)
         })
     }
 

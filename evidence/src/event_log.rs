@@ -1,6 +1,6 @@
 //! Replay of a crypto-agile event log (TCG PC Client Platform Firmware Profile), for TPMs and TDX alike.
 //!
-//! Only the digests are replayed. What an event says about itself is not measured, and yields no claim.
+//! Only the digests are replayed. What an event says about itself is not measured, and no reference sees it.
 
 use std::collections::BTreeMap;
 
@@ -15,7 +15,9 @@ const STARTUP_LOCALITY: &[u8] = b"StartupLocality\0";
 const BANKS: usize = 16;
 
 /// What a log adds up to.
-pub(crate) struct Replay {
+pub(crate) struct Replay<'a> {
+    /// The events that extend a register.
+    pub(crate) entries: Vec<Event<'a>>,
     /// The value of each register that an event extends.
     pub(crate) registers: BTreeMap<usize, Vec<u8>>,
     /// Events after the header.
@@ -24,14 +26,22 @@ pub(crate) struct Replay {
     pub(crate) used_bytes: usize,
 }
 
-pub(crate) fn replay(file: &'static str, log: &[u8], bank: Hash) -> Result<Replay> {
+/// One event. Only its register and its digest are measured.
+pub(crate) struct Event<'a> {
+    pub(crate) index: usize,
+    pub(crate) kind: usize,
+    pub(crate) digest: &'a [u8],
+    pub(crate) data: &'a [u8],
+}
+
+pub(crate) fn replay<'a>(file: &'static str, log: &'a [u8], bank: Hash) -> Result<Replay<'a>> {
     let mut reader = Reader::new(file, log);
     let sizes = digest_sizes(file, &mut reader)?;
     // Firmware reserves more room than it fills.
     let filler = log.last().filter(|byte| matches!(byte, 0x00 | 0xFF));
     let padding = log.iter().rev().take_while(|byte| Some(*byte) == filler).count();
     let (mut registers, mut events) = (BTreeMap::new(), 0);
-    let mut locality = 0;
+    let (mut locality, mut entries) = (0, Vec::new());
     while reader.rest().len() > padding && !reader.rest().starts_with(&[0xFF; 8]) {
         let (index, kind, mut digest) = (reader.le(4)?, reader.le(4)?, None);
         for _ in 0..reader.le(4)? {
@@ -57,12 +67,14 @@ pub(crate) fn replay(file: &'static str, log: &[u8], bank: Hash) -> Result<Repla
             let last = if index == 0 { locality } else { 0 };
             [vec![0; bank.size() - 1], vec![last]].concat()
         });
-        *register = bank.of(&[register, digest.ok_or_else(missing)?].concat());
+        let digest = digest.ok_or_else(missing)?;
+        *register = bank.of(&[register, digest].concat());
+        entries.push(Event { index, kind, digest, data });
     }
-    Ok(Replay { registers, events, used_bytes: log.len() - reader.rest().len() })
+    Ok(Replay { entries, registers, events, used_bytes: log.len() - reader.rest().len() })
 }
 
-impl Replay {
+impl Replay<'_> {
     /// The signed registers that the log extends. It must account for each, and there must be one.
     pub(crate) fn check<'a>(
         &self,
@@ -124,7 +136,8 @@ mod tests {
         ];
         let extended = |last| Hash::Sha256.of(&[&[0; 31][..], &[last], &[7; 32]].concat());
         for padding in [&[][..], &[0; 40], &[0xFF; 40]] {
-            let replay = replay("log", &[&log(&events)[..], padding].concat(), Hash::Sha256).unwrap();
+            let padded = [&log(&events)[..], padding].concat();
+            let replay = replay("log", &padded, Hash::Sha256).unwrap();
             assert_eq!(replay.registers, [(0, extended(3)), (1, extended(0))].into());
             assert_eq!((replay.events, replay.used_bytes), (3, log(&events).len()));
         }

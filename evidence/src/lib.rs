@@ -12,10 +12,12 @@ pub mod nitro;
 pub mod nvidia;
 pub mod platform;
 pub mod reader;
+pub mod sample;
 pub mod sim;
 pub mod snp;
 pub mod tdx;
 pub mod tpm;
+pub mod trustee;
 mod verifier;
 mod x509;
 

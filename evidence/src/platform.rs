@@ -2,7 +2,7 @@
 
 use keyvouch_protocol::{Code, Result};
 
-use crate::{azure, nitro, nvidia, snp, tdx, tpm};
+use crate::{azure, nitro, nvidia, sample, snp, tdx, tpm};
 
 /// Every platform that can be verified. One whose files include another's comes before it.
 pub const ALL: &[&Platform] = &[
@@ -13,6 +13,8 @@ pub const ALL: &[&Platform] = &[
     &tpm::PLATFORM,
     &nitro::PLATFORM,
     &nvidia::PLATFORM,
+    &sample::PLATFORM,
+    &sample::DEVICE,
 ];
 
 /// One kind of Evidence.
@@ -74,7 +76,9 @@ pub enum Form {
     Hex(&'static [usize]),
     /// A decimal number.
     Number,
-    /// A number in hex after `0x`.
+    /// Any text.
+    Text,
+    /// A number in hex after `0x`. A reference may add `/` and a mask, to pin only those bits.
     Bits,
     /// One of these words.
     OneOf(&'static [&'static str]),

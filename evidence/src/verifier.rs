@@ -6,7 +6,7 @@ use crate::{
     Claims,
     azure::{self, Hcl},
     endorsements::{Item, Validity, Wanted, amd},
-    nitro, nvidia, part, platform, sim, snp, tdx, tpm,
+    nitro, nvidia, part, platform, sample, sim, snp, tdx, tpm,
     x509::{Anchors, Certificate},
 };
 
@@ -24,6 +24,7 @@ pub struct Verifier {
     tpm: Anchors,
     nitro: Anchors,
     nvidia: Anchors,
+    sample: bool,
 }
 
 /// Evidence, opened as far as the report that the hardware signed.
@@ -33,6 +34,7 @@ enum Opened<'a> {
     Tpm,
     Nitro,
     Nvidia,
+    Sample,
 }
 
 impl Default for Verifier {
@@ -43,6 +45,7 @@ impl Default for Verifier {
             tpm: tpm::anchors(),
             nitro: nitro::anchors(),
             nvidia: nvidia::anchors(),
+            sample: false,
         }
     }
 }
@@ -59,6 +62,11 @@ impl Verifier {
             }
         }
         Ok(())
+    }
+
+    /// Also believes Trustee's sample TEE, which anyone can imitate. Its claims say `simulated`.
+    pub fn trust_sample(&mut self) {
+        self.sample = true;
     }
 
     /// Also trusts the TPM attestation keys that chain to a root in this PEM or DER file.
@@ -110,7 +118,7 @@ impl Verifier {
         match open(evidence)?.0 {
             Opened::Snp(report) => amd::wanted(&report, evidence),
             Opened::Tdx(quote) => self.tdx.wanted(&quote, evidence),
-            Opened::Tpm | Opened::Nitro | Opened::Nvidia => Ok(Vec::new()),
+            Opened::Tpm | Opened::Nitro | Opened::Nvidia | Opened::Sample => Ok(Vec::new()),
         }
     }
 
@@ -131,6 +139,8 @@ impl Verifier {
             Opened::Tpm => tpm::verify(&self.tpm, evidence, held, now),
             Opened::Nitro => nitro::verify(&self.nitro, evidence, now),
             Opened::Nvidia => nvidia::verify(&self.nvidia, evidence, now),
+            Opened::Sample if self.sample => sample::read(evidence),
+            Opened::Sample => Err(Code::UntrustedRoot.because("only `serve --dev` believes sample Evidence")),
         }?;
         match paravisor {
             Some(hcl) => azure::verify(claims, &self.tpm, &hcl, evidence, now),
@@ -154,6 +164,7 @@ fn open(evidence: &Evidence) -> Result<(Opened<'_>, Option<Hcl<'_>>)> {
         "tpm" => (Opened::Tpm, None),
         "nitro" => (Opened::Nitro, None),
         "nvidia" => (Opened::Nvidia, None),
+        "sample" | "sampledevice" => (Opened::Sample, None),
         _ => return Err(Code::EvidenceUnsupported.because(format!("{name} has no verifier"))),
     })
 }

@@ -60,7 +60,7 @@ CREATE TABLE reference_values (
     revoked   BIGINT,
     UNIQUE (namespace, name)
 );
-CREATE INDEX reference_values_by_anchor ON reference_values (namespace, platform, anchor);
+CREATE INDEX reference_values_by_anchor ON reference_values (platform, anchor, namespace);
 
 CREATE TABLE keys (
     namespace      TEXT   NOT NULL,
@@ -152,6 +152,28 @@ CREATE TABLE spent (
     id      BLOB   NOT NULL,
     PRIMARY KEY (expires, id)
 ) WITHOUT ROWID;
+
+-- What a guest proved in Trustee's handshake, signed, for as long as its cookie and its token last.
+CREATE TABLE kbs_handshakes (
+    id      TEXT   NOT NULL PRIMARY KEY,
+    expires BIGINT NOT NULL,
+    signed  BLOB   NOT NULL
+);
+CREATE INDEX kbs_handshakes_by_expiry ON kbs_handshakes (expires);
+
+-- What `kbs-client config` has set.
+CREATE TABLE kbs_policies (
+    scope  TEXT NOT NULL, -- a namespace, or '*'
+    id     TEXT NOT NULL,
+    source TEXT NOT NULL,
+    PRIMARY KEY (scope, id)
+);
+
+CREATE TABLE kbs_values (
+    namespace TEXT   NOT NULL PRIMARY KEY,
+    revision  BIGINT NOT NULL,
+    named     TEXT   NOT NULL -- JSON
+);
 
 CREATE TABLE audit_chains (
     chain      TEXT NOT NULL PRIMARY KEY,

@@ -51,7 +51,7 @@ impl Admission {
     ) -> Result<(), Box<Denial>> {
         let mut checks = Vec::new();
         let names: Vec<_> = peer.appraisal.references.iter().map(|matched| &*matched.name).collect();
-        let outcome = self.gates(peer, &names, &mut checks).and_then(|()| {
+        let outcome = self.gates(peer, &names, now, &mut checks).and_then(|()| {
             let Some(policy) = &self.policy else { return Ok(()) };
             let input = json!({
                 "operation": operation,
@@ -67,12 +67,13 @@ impl Admission {
         outcome.map_err(|cause| Box::new(Denial { public: cause.clone(), cause, checks, operation: 0 }))
     }
 
-    fn gates(&self, peer: Peer<'_>, names: &[&str], checks: &mut Vec<Check>) -> Result<()> {
+    fn gates(&self, peer: Peer<'_>, names: &[&str], now: Timestamp, checks: &mut Vec<Check>) -> Result<()> {
         let (ours, theirs) = (&self.namespace, peer.namespace);
         let check = Check::new("namespace", "namespace", ours, theirs, ours == theirs);
         ensure!(note(checks, check), NamespaceMismatch, "the peer is in the namespace {theirs}, not {ours}");
-        let standing = Standing { references: &[], credential: None, active: true, dev: peer.dev };
-        guest_passes(peer.appraisal, &standing, &self.accept, checks)?;
+        let standing =
+            Standing { references: &[], credential: None, active: true, dev: peer.dev, trustee: None };
+        guest_passes(peer.appraisal, &standing, &self.accept, now, checks)?;
         let (allowed, seen) = (self.allow.join(", "), names.join(", "));
         let passed = self.allow.iter().any(|name| names.contains(&name.as_str()));
         let check = Check::new("reference", "name", format!("one of [{allowed}]"), &seen, passed);

@@ -5,6 +5,7 @@ use keyvouch_protocol::{
     Code, Result, Timestamp,
     appraisal::{Appraisal, Basis, Facts, Matched, SOFTWARE, Vector, claim},
     audit::Check,
+    kbs::SignedHandshake,
     reference::Reference,
 };
 
@@ -21,6 +22,8 @@ const NEAREST: usize = 3;
 pub enum Witness<'a> {
     /// Authentic Evidence.
     Hardware(&'a Claims),
+    /// What authentic Evidence showed a moment ago, in Trustee's handshake.
+    Handshake(&'a SignedHandshake),
     /// Nothing but its enrolment credential.
     Software,
 }
@@ -30,6 +33,7 @@ impl Witness<'_> {
     pub fn facts(self) -> Facts {
         match self {
             Self::Hardware(claims) => claims.facts().clone(),
+            Self::Handshake(handshake) => handshake.get().facts.clone(),
             Self::Software => Facts::new(SOFTWARE, Basis::Software),
         }
     }

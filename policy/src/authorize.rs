@@ -7,6 +7,7 @@ use keyvouch_protocol::{
     bind::BoundKey,
     edek::Context,
     ensure, hpke,
+    recipient::Recipient,
     reference::Reference,
     release::Operation,
     session::OpenSession,
@@ -16,12 +17,13 @@ use crate::{
     Denial,
     gates::{self, Case},
     rego::Policy,
+    trustee::Governance,
 };
 
 /// What storage says about the guest at this moment. Its result may be older.
 #[derive(Debug)]
 pub struct Standing<'a> {
-    /// The references that its result names, as they are now.
+    /// The references that its result names, as they are now. For an issuer's guest, those that it could match.
     pub references: &'a [Reference],
     /// The id of the reference that its enrolment credential was made for.
     pub credential: Option<&'a str>,
@@ -29,6 +31,8 @@ pub struct Standing<'a> {
     pub active: bool,
     /// Whether this is a dev deployment, which counts simulated Evidence as hardware.
     pub dev: bool,
+    /// For a guest of Trustee's protocol, the policies that were written for Trustee.
+    pub trustee: Option<&'a Governance>,
 }
 
 /// What storage holds under the name that one operation asks for.
@@ -45,7 +49,7 @@ pub struct Ask<'a> {
 /// Permission to carry out exactly these operations, sealed to exactly this key.
 #[derive(Debug)]
 pub struct Grant {
-    recipient: hpke::PublicKey,
+    recipient: Recipient,
     session: Option<OpenSession>,
     permits: Vec<Permit>,
 }
@@ -83,13 +87,13 @@ pub fn authorize<'a>(
                 permits.push(Permit::new(operation, key, version, holder.record(operation, now)))
             }
             Err(cause) => {
-                let public = gates::tell_caller(holder, standing, index);
+                let public = gates::tell_caller(holder, standing, index, now);
                 return Err(Box::new(Denial { cause, public, checks, operation: index }));
             }
         }
     }
     let (recipient, session) = bound.into_parts();
-    Ok(Grant { recipient, session: Some(session), permits })
+    Ok(Grant { recipient, session, permits })
 }
 
 /// Lets an administrator have a fresh DEK to seal a file with. No grant lets one open an EDEK or read a secret.
@@ -130,16 +134,20 @@ fn for_administrator(
     gates::key_is_usable(ask, operation, version, &mut Vec::new())?;
     let mut record = Record::new(now, Some(name.namespace()), actor, action, Outcome::Released);
     record.context.clone_from(operation.context());
-    Ok(Grant { recipient, session: None, permits: vec![Permit::new(operation, ask.key, version, record)] })
+    Ok(Grant {
+        recipient: Recipient::Hpke(recipient),
+        session: None,
+        permits: vec![Permit::new(operation, ask.key, version, record)],
+    })
 }
 
 impl Grant {
     /// The one key that the reply may be sealed to.
-    pub fn recipient(&self) -> &hpke::PublicKey {
+    pub fn recipient(&self) -> &Recipient {
         &self.recipient
     }
 
-    /// The session to spend. An administrator has none.
+    /// The session to spend. An administrator has none, and Trustee's handshake has spent its own.
     pub fn session(&self) -> Option<&OpenSession> {
         self.session.as_ref()
     }

@@ -1,15 +1,13 @@
 //! The built-in gates, in the order that explanations and `docs/policy.md` list them.
-//!
-//! That the result comes from an ECA renewal needs no gate here: only such a result yields a `Holder`.
 
 use std::collections::BTreeSet;
 
 use keyvouch_protocol::{
     Code, Error, Name, Result, Timestamp,
-    admin::{Accept, KeyInfo, VersionInfo},
+    admin::{Accept, KeyInfo, Rules, VersionInfo},
     appraisal::{Appraisal, Basis, Facts, Tier, claim},
     audit::Check,
-    bind::Holder,
+    bind::{Holder, Origin},
     ensure,
     release::Operation,
 };
@@ -17,7 +15,7 @@ use keyvouch_protocol::{
 use crate::{
     Ask, Standing,
     reference::{self, failures},
-    rego,
+    rego, trustee,
 };
 
 /// One operation of one guest.
@@ -37,6 +35,7 @@ struct Guest<'a> {
     facts: &'a Facts,
     standing: &'a Standing<'a>,
     accept: &'a BTreeSet<Accept>,
+    now: Timestamp,
 }
 
 type Gate = fn(&Guest<'_>, &mut Vec<Check>) -> Result<()>;
@@ -47,17 +46,24 @@ const GUEST_GATES: &[Gate] =
 pub(crate) fn pass<'k>(case: &Case<'_, 'k>, checks: &mut Vec<Check>) -> Result<&'k KeyInfo> {
     let ask @ Ask { key, policy, .. } = key_is_in_reach(case, checks)?;
     key_is_usable(ask, case.operation, case.version, checks)?;
-    guest_passes(case.holder.appraisal(), case.standing, &key.rules.accept, checks)?;
+    origin_is_accepted(case.holder.origin(), key, checks)?;
+    guest_passes(case.holder.appraisal(), case.standing, &key.rules.accept, case.now, checks)?;
     an_allowed_reference_matches(case, key, checks)?;
+    trustee::narrow(case, checks)?;
     rego::narrow(case, key, policy, checks)?;
     Ok(key)
 }
 
 /// What a refused caller is told. It depends on the guest alone, so a missing key reads like a forbidden one.
-pub(crate) fn tell_caller(holder: &Holder, standing: &Standing<'_>, operation: usize) -> Error {
+pub(crate) fn tell_caller(
+    holder: &Holder,
+    standing: &Standing<'_>,
+    operation: usize,
+    now: Timestamp,
+) -> Error {
     let refused =
         format!("operation {} is refused: its key does not exist or is not for this guest", operation + 1);
-    match guest_passes(holder.appraisal(), standing, &BTreeSet::new(), &mut Vec::new()) {
+    match guest_passes(holder.appraisal(), standing, &BTreeSet::new(), now, &mut Vec::new()) {
         Ok(()) => Code::AccessDenied.because(refused),
         Err(flaw) => flaw.code.because(format!("{refused}; {}", flaw.detail)),
     }
@@ -115,13 +121,26 @@ fn version_is_usable(ask: Ask<'_>, version: u32, checks: &mut Vec<Check>) -> Res
     Err(code.because(format!("version {version} of {name} is {state}")))
 }
 
+/// Only an ECA renewal with this deployment gives fresh Evidence for each request, from an identity that can be revoked here.
+fn origin_is_accepted(origin: &Origin, key: &KeyInfo, checks: &mut Vec<Check>) -> Result<()> {
+    let passed = match origin {
+        Origin::Renewal => true,
+        Origin::Kbs => key.rules.accept.contains(&Accept::Kbs),
+        Origin::Issuer(name) => key.rules.accept.contains(&Accept::Issuer(name.clone())),
+    };
+    let check = Check::new("origin", "origin", "renewal, or accepted", origin, passed);
+    ensure!(note(checks, check), OriginNotAccepted, "{} does not accept {origin}", key.name);
+    Ok(())
+}
+
 pub(crate) fn guest_passes(
     appraisal: &Appraisal,
     standing: &Standing<'_>,
     accept: &BTreeSet<Accept>,
+    now: Timestamp,
     checks: &mut Vec<Check>,
 ) -> Result<()> {
-    let guest = Guest { appraisal, facts: &appraisal.facts, standing, accept };
+    let guest = Guest { appraisal, facts: &appraisal.facts, standing, accept, now };
     GUEST_GATES.iter().try_for_each(|gate| gate(&guest, checks))
 }
 
@@ -158,7 +177,11 @@ fn debug_is_off(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
 /// Where the vendor rates a TCB. Floors belong to references, and no key relaxes them.
 fn tcb_is_acceptable(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
     let Some(status) = guest.facts.tcb_problem() else { return Ok(()) };
-    let passed = guest.accept.contains(&Accept::Tcb(status.into()));
+    let passed = guest.accept.iter().any(|accept| match accept {
+        Accept::Tcb(accepted) => accepted == status,
+        Accept::TcbUntil(accepted, until) => accepted == status && guest.now <= *until,
+        _ => false,
+    });
     let check = Check::new("tcb", "tcb_status", "UpToDate, or accepted", status, passed);
     ensure!(note(checks, check), TcbOutOfDate, "the vendor rates the guest's TCB {status}");
     Ok(())
@@ -170,7 +193,7 @@ fn appraisal_affirms(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
     let vector = &guest.appraisal.vector;
     let required: &[&str] = match guest.facts.basis {
         Basis::Software => &[claim::INSTANCE_IDENTITY],
-        _ => &[claim::INSTANCE_IDENTITY, claim::EXECUTABLES, claim::HARDWARE],
+        _ => &[claim::EXECUTABLES, claim::HARDWARE],
     };
     let accepted = |name: &str| match name {
         claim::CONFIGURATION | claim::RUNTIME_OPAQUE => guest.facts.debug,
@@ -196,9 +219,20 @@ fn appraisal_affirms(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
 fn an_allowed_reference_matches(case: &Case<'_, '_>, key: &KeyInfo, checks: &mut Vec<Check>) -> Result<()> {
     let appraisal = case.holder.appraisal();
     let (allowed, matched) = (&key.rules.allow, &appraisal.references);
-    let in_both = |id: &str| [allowed, matched].iter().all(|list| list.iter().any(|entry| entry.id == id));
+    let allows = |id: &str| allowed.iter().any(|entry| entry.id == id);
+    // An issuer answers for its own references. Ours it cannot name, so its guest is compared with each.
+    let (is_outside, vouched) = match case.holder.origin() {
+        Origin::Issuer(issuer) => (
+            true,
+            allows(&format!("{issuer}:{}", Rules::ANY)) || matched.iter().any(|entry| allows(&entry.id)),
+        ),
+        _ => (false, false),
+    };
+    let is_candidate = |id: &str| {
+        (allows(id) || allows(Rules::ANY)) && (is_outside || matched.iter().any(|entry| entry.id == id))
+    };
     let candidates: Vec<_> =
-        case.standing.references.iter().filter(|reference| in_both(&reference.id)).collect();
+        case.standing.references.iter().filter(|reference| is_candidate(&reference.id)).collect();
     let [expected, seen] =
         [allowed, matched].map(|list| list.iter().map(|entry| &*entry.name).collect::<Vec<_>>().join(", "));
     checks.push(Check::new(
@@ -206,8 +240,11 @@ fn an_allowed_reference_matches(case: &Case<'_, '_>, key: &KeyInfo, checks: &mut
         "name",
         format!("one of [{expected}]"),
         &seen,
-        !candidates.is_empty(),
+        vouched || !candidates.is_empty(),
     ));
+    if vouched {
+        return Ok(());
+    }
     for reference in candidates {
         let compared = reference::compare(reference, &appraisal.facts, case.standing.credential, case.now);
         if failures(&compared).next().is_none() {

@@ -9,6 +9,7 @@ mod corim;
 mod gates;
 pub mod reference;
 mod rego;
+pub mod trustee;
 
 pub use admit::{Admission, Peer};
 pub use appraise::{Appraised, Witness, appraise};

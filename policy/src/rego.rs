@@ -89,14 +89,26 @@ const BUILTINS: &[&str] = &[
 pub struct Policy {
     source: String,
     engine: Engine,
-    rule: String,
+    package: String,
     /// Evaluations that outlived their request and are still running.
     overrunning: Arc<AtomicUsize>,
+}
+
+/// What a kind of policy has to define, and what more than [`BUILTINS`] it may call.
+pub(crate) struct Dialect {
+    pub(crate) rule: &'static str,
+    pub(crate) builtins: &'static [&'static str],
+    /// Adds functions to an engine that holds the policy, given its package.
+    pub(crate) equip: fn(&mut Engine, &str) -> Result<(), String>,
 }
 
 impl Policy {
     /// Checks and compiles a policy.
     pub fn compile(source: &str) -> Result<Self> {
+        Self::compile_in(&Dialect { rule: "allow", builtins: &[], equip: |_, _| Ok(()) }, source)
+    }
+
+    pub(crate) fn compile_in(dialect: &'static Dialect, source: &str) -> Result<Self> {
         ensure!(
             source.len() <= limits::POLICY,
             LimitExceeded,
@@ -104,14 +116,15 @@ impl Policy {
             limits::POLICY
         );
         let source = source.to_owned();
-        let worker = thread::Builder::new().stack_size(STACK).spawn(move || Self::compile_here(source));
+        let worker =
+            thread::Builder::new().stack_size(STACK).spawn(move || Self::compile_here(dialect, source));
         worker
             .map_err(no_thread)?
             .join()
             .map_err(|_| Code::PolicyInvalid.because("the policy cannot be compiled"))?
     }
 
-    fn compile_here(source: String) -> Result<Self> {
+    fn compile_here(dialect: &Dialect, source: String) -> Result<Self> {
         let invalid = |error| Code::PolicyInvalid.because(format!("{:.1000}", format!("{error}").trim()));
         let mut engine = Engine::new();
         engine.set_strict_builtin_errors(true);
@@ -120,28 +133,48 @@ impl Policy {
             check_interval: NonZeroU32::MIN,
         });
         let package = engine.add_policy("policy.rego".into(), source.clone()).map_err(invalid)?;
-        check_calls(&engine.get_ast_as_json().map_err(invalid)?, &package)?;
-        let rule = format!("{package}.allow");
+        (dialect.equip)(&mut engine, &package).map_err(|cause| Code::PolicyInvalid.because(cause))?;
+        check_calls(&engine.get_ast_as_json().map_err(invalid)?, &package, dialect.builtins)?;
+        let rule = dialect.rule;
         ensure!(
-            engine.has_declared_rule_rooted_at("policy.rego", "allow").map_err(invalid)?,
+            engine.has_declared_rule_rooted_at("policy.rego", rule).map_err(invalid)?,
             PolicyInvalid,
-            "the policy has no rule named allow"
+            "the policy has no rule named {rule}"
         );
-        engine.compile_with_entrypoint(&rule.as_str().into()).map_err(invalid)?;
-        Ok(Self { source, engine, rule, overrunning: Arc::default() })
+        engine.compile_with_entrypoint(&format!("{package}.{rule}").as_str().into()).map_err(invalid)?;
+        Ok(Self { source, engine, package, overrunning: Arc::default() })
     }
 
-    /// The value of `allow`. It blocks for at most [`DEADLINE`].
+    pub(crate) fn source(&self) -> &str {
+        &self.source
+    }
+
+    pub(crate) fn defines(&self, rule: &str) -> bool {
+        self.engine.clone().has_declared_rule_rooted_at("policy.rego", rule).unwrap_or(false)
+    }
+
+    /// The value of `allow`.
     pub(crate) fn evaluate(&self, input: &Value) -> Result<regorus::Value> {
+        self.value_of("allow", input, None)
+    }
+
+    /// It blocks for at most [`DEADLINE`].
+    pub(crate) fn value_of(&self, rule: &str, input: &Value, data: Option<&Value>) -> Result<regorus::Value> {
         let failed =
             |cause: String| Code::PolicyError.because(format!("the policy failed: {:.500}", cause.trim()));
         if self.overrunning.load(Ordering::Relaxed) > 0 {
             return Err(failed("an earlier evaluation is still running".into()));
         }
-        let (mut engine, rule, input) = (self.engine.clone(), self.rule.clone(), json::encode(input));
+        let (mut engine, rule, input) =
+            (self.engine.clone(), format!("{}.{rule}", self.package), json::encode(input));
+        let data = data.map(json::encode);
         let (sender, receiver) = mpsc::channel();
-        let evaluate =
-            move || sender.send(engine.set_input_json(&input).and_then(|()| engine.eval_rule(rule))).is_ok();
+        let evaluate = move || {
+            let loaded = data
+                .map_or(Ok(()), |data| engine.add_data_json(&data))
+                .and_then(|()| engine.set_input_json(&input));
+            sender.send(loaded.and_then(|()| engine.eval_rule(rule))).is_ok()
+        };
         let worker = thread::Builder::new().stack_size(STACK).spawn(evaluate).map_err(no_thread)?;
         let Ok(outcome) = receiver.recv_timeout(DEADLINE) else {
             let overrunning = Arc::clone(&self.overrunning);
@@ -210,6 +243,7 @@ fn input(request: &Record, key: &KeyInfo, version: u32) -> Value {
         "context": request.context,
         "namespace": request.namespace,
         "identity": request.actor.strip_prefix("identity:"),
+        "actor": request.actor,
         "references": request.references,
         "guest": request.facts,
         "time": request.time.0,
@@ -217,7 +251,7 @@ fn input(request: &Record, key: &KeyInfo, version: u32) -> Value {
 }
 
 /// Refuses calls to anything but [`BUILTINS`] and the policy's own functions.
-fn check_calls(ast: &str, package: &str) -> Result<()> {
+fn check_calls(ast: &str, package: &str, more: &[&str]) -> Result<()> {
     let ast: Value = serde_json::from_str(ast)
         .map_err(|_| Code::PolicyInvalid.because("the policy is nested too deeply"))?;
     let (mut called, mut defined, mut pending) = (BTreeSet::new(), BTreeSet::new(), vec![&ast]);
@@ -241,7 +275,8 @@ fn check_calls(ast: &str, package: &str) -> Result<()> {
     };
     for name in called {
         let own = name.strip_prefix(&format!("{package}.")).unwrap_or(&name);
-        let allowed = BUILTINS.contains(&name.as_str()) || defined.contains(own) && !is_reserved(&name);
+        let allowed = BUILTINS.iter().chain(more).any(|builtin| *builtin == name)
+            || defined.contains(own) && !is_reserved(&name);
         ensure!(
             allowed,
             PolicyInvalid,

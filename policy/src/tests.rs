@@ -55,7 +55,7 @@ fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
     let request =
         ReleaseRequest { session_id: session.id.clone(), attestation, recipient, operations }.sign(&cnf);
     let holder = authenticate(ReceivedRequest::parse(&request).unwrap(), result, NOW).unwrap();
-    let bound = bind(holder, sessions.open(&session.id, NOW).unwrap(), "us").unwrap();
+    let bound = bind(holder, sessions.open(&session.id, NOW).unwrap(), "us", None).unwrap();
 
     let policy = rules.policy.as_deref().and_then(|source| Policy::compile(source).ok());
     let key = KeyInfo::builder().name(name).kind(KeyType::Secret).rules(rules).created(NOW).build();
@@ -66,7 +66,7 @@ fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
         .created(NOW)
         .build()];
     let versions = &[VersionInfo::builder().version(1).created(NOW).build()];
-    let standing = Standing { references, credential: None, active: true, dev: false };
+    let standing = Standing { references, credential: None, active: true, trustee: None, dev: false };
     let decision =
         authorize(bound, &standing, |_| Some(Ask { key: &key, versions, policy: policy.as_ref() }), NOW);
     decision.map(drop).map_err(|denial| denial.cause.code)

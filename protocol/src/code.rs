@@ -109,7 +109,7 @@ codes! {
     SessionExpired = "SESSION_EXPIRED", 403, "Start over with a new session.";
     SessionSpent = "SESSION_SPENT", 403, "Start over with a new session.";
     SessionMismatch = "SESSION_MISMATCH", 403, "Renew under the session that the request spends.";
-    ResultInvalid = "RESULT_INVALID", 403, "Present a result that this deployment signed.";
+    ResultInvalid = "RESULT_INVALID", 403, "Present a result that this deployment, or an issuer that it trusts, signed.";
     ResultExpired = "RESULT_EXPIRED", 403, "Renew, and present the new result.";
     ResultFailed = "RESULT_FAILED", 403, "Enrol again.";
     RenewalRequired = "RENEWAL_REQUIRED", 403, "Renew, and present the new result.";
@@ -126,6 +126,7 @@ codes! {
     DebugEnabled = "DEBUG_ENABLED", 403, "Start the guest with debugging off.";
     TcbOutOfDate = "TCB_OUT_OF_DATE", 403, "Update the host's firmware and microcode.";
     AppraisalDegraded = "APPRAISAL_DEGRADED", 403, "Look at the trustworthiness claim that the explanation names.";
+    OriginNotAccepted = "ORIGIN_NOT_ACCEPTED", 403, "Give the key `--accept kbs` or `--accept issuer:NAME`, or have the guest renew with this broker.";
     KeyNotFound = "KEY_NOT_FOUND", 403, "Create the key, or correct the name that the guest asks for.";
     NamespaceMismatch = "NAMESPACE_MISMATCH", 403, "Enrol the guest in the key's namespace.";
     KeyDisabled = "KEY_DISABLED", 403, "Enable it with `keyvouch key enable NAME`.";

@@ -128,6 +128,16 @@ impl PublicKey {
         key.encode().into()
     }
 
+    /// The key as a SubjectPublicKeyInfo in DER. The hybrid has no such form.
+    pub fn to_key_info(&self) -> Option<Vec<u8>> {
+        let prefix = match self.suite {
+            Suite::Hybrid => return None,
+            Suite::X25519 => "302a300506032b656e032100",
+            Suite::P384 => "3076301006072a8648ce3d020106052b81040022036200",
+        };
+        Some([&hex::decode(prefix).ok()?[..], &self.raw].concat())
+    }
+
     /// The key in its KEM's own serialisation.
     pub fn raw(&self) -> &[u8] {
         &self.raw

@@ -2,10 +2,14 @@
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Bytes, Code, Digest, Result, ensure, hpke};
+use crate::{Bytes, Code, Digest, Result, ensure, hpke, recipient::Recipient};
 
-/// `kb-key-type` of a raw public key, given as a COSE_Key.
+/// `kb-key-type` of a raw public key, given as a COSE_Key, a JWK or a SubjectPublicKeyInfo.
 pub const RAW_PUBLIC_KEY: u8 = 1;
+/// `kb-key-type` of an X.509 certificate in DER.
+pub const X509_CERTIFICATE: u8 = 2;
+/// `kb-key-type` of a C509 certificate.
+pub const C509_CERTIFICATE: u8 = 3;
 
 /// What a bound key may be used for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -65,16 +69,20 @@ impl KeyBinding {
             .ok_or_else(|| Code::KeyClaimInvalid.because("the claim has neither a value nor a hash"))
     }
 
-    /// The key, as one that secrets can be sealed to.
-    pub fn recipient(&self) -> Result<hpke::PublicKey> {
-        ensure!(
-            self.key_type == RAW_PUBLIC_KEY,
-            KeyClaimInvalid,
-            "kb-key-type {} is not supported",
-            self.key_type
-        );
-        let missing = || Code::KeyValueRequired.because("the claim has only the key's hash");
-        hpke::PublicKey::from_cose(self.value.as_ref().ok_or_else(missing)?)
-            .map_err(|error| error.as_code(Code::KeyClaimInvalid))
+    /// The key, as one that secrets can be sealed to. `remembered` stands in for a value that was left out.
+    pub fn recipient(&self, remembered: Option<&[u8]>) -> Result<Recipient> {
+        let remembered = remembered.filter(|value| Some(Digest::of(value)) == self.hash);
+        let missing =
+            || Code::KeyValueRequired.because("the claim has only the hash of a key that is not known here");
+        let value = self.value.as_deref().or(remembered).ok_or_else(missing)?;
+        let key = match self.key_type {
+            RAW_PUBLIC_KEY => Recipient::from_raw(value),
+            X509_CERTIFICATE => Recipient::from_x509(value),
+            C509_CERTIFICATE => Recipient::from_c509(value),
+            other => Err(Code::KeyClaimInvalid.because(format!("kb-key-type {other} is not supported"))),
+        };
+        key.map_err(|error| {
+            if error.code == Code::UsageMismatch { error } else { error.as_code(Code::KeyClaimInvalid) }
+        })
     }
 }

@@ -14,6 +14,8 @@ pub const CHAIN: usize = 8;
 pub const EVIDENCE_PARTS: usize = 16;
 /// Devices that attest beside one CPU.
 pub const DEVICES: usize = 16;
+/// Bytes in a bound key that a broker remembers, so that a later claim can give only its hash.
+pub const REMEMBERED_KEY: usize = 4096;
 /// Key-binding claims in one result.
 pub const KEY_BINDINGS: usize = 8;
 /// Bytes in all the names and values of a renewal's extensions.

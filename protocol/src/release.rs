@@ -155,6 +155,8 @@ pub enum Attestation {
     Result(Bytes),
     /// The background-check model: renewal Evidence, for the broker to have appraised.
     Evidence(Bytes),
+    /// The passport model with an outside issuer: an EAR, as a JWT or a COSE_Sign1.
+    Ear(Bytes),
 }
 
 /// The payload of `POST /v1/release`.

@@ -174,6 +174,11 @@ impl SignedResult {
         Ok(Self { claims, bytes: bytes.into() })
     }
 
+    /// Who a result says that it is from.
+    pub fn unverified_issuer(bytes: &[u8]) -> Option<String> {
+        Labelled::decode(Envelope::parse(bytes).ok()?.unverified_payload()).ok()?.required(ISSUER).ok()
+    }
+
     /// What the Verifier said.
     pub fn claims(&self) -> &AttestationResult {
         &self.claims

@@ -15,6 +15,7 @@ mod deployment;
 mod endorsements;
 mod enrolments;
 mod identities;
+mod kbs;
 mod keys;
 mod references;
 mod remote;

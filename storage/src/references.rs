@@ -49,6 +49,26 @@ impl Store {
         Ok(references)
     }
 
+    /// Whether an active reference in any namespace has this main measurement.
+    pub async fn is_anchored(&self, platform: &str, anchor: &str) -> Result<bool> {
+        let query = sql!(
+            "SELECT id FROM reference_values WHERE platform = $1 AND anchor = $2 AND revoked IS NULL LIMIT 1",
+            platform,
+            anchor
+        );
+        Ok(query.one(&self.database, |_| Ok(())).await?.is_some())
+    }
+
+    /// The active references whose names start with `prefix`.
+    pub async fn references_under(&self, namespace: &Namespace, prefix: &str) -> Result<Vec<Reference>> {
+        let query = sql!(
+            "SELECT * FROM reference_values WHERE namespace = $1 AND substr(name, 1, length($2)) = $2 AND revoked IS NULL",
+            namespace,
+            prefix
+        );
+        query.all(&self.database, read).await
+    }
+
     /// The newest active references of a platform, to show beside a guest that is unlike any.
     pub async fn newest_references(&self, namespace: &Namespace, platform: &str) -> Result<Vec<Reference>> {
         let query = sql!(

@@ -28,6 +28,7 @@ impl Batch {
         self.then(sql!("DELETE FROM spent WHERE expires < $1", now.minus(GRACE)))
             .then(sql!("DELETE FROM enrolments WHERE deadline < $1", now.minus(AFTERLIFE)))
             .then(sql!("DELETE FROM service_keys WHERE expires < $1", now.minus(GRACE)))
+            .then(sql!("DELETE FROM kbs_handshakes WHERE expires < $1", now))
             .then(sql!("DELETE FROM approvals WHERE expires < $1", now))
             .then(sql!("DELETE FROM identities WHERE expires < $1", now.minus(AFTERLIFE)))
     }

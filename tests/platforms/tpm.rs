@@ -33,7 +33,9 @@ fn the_derived_key_is_stable_and_tpm2_tools_accept_its_quotes() {
     });
     assert!(anchors.iter().all(|anchor| *anchor == anchors[0]));
     let nonce = guest.json("evidence verify out")["tpm"]["nonce"].as_str().unwrap().to_owned();
-    tpm.run("loadexternal -G ecc -u out/ak.der -c public.ctx");
+    let key = base64::Engine::encode(&base64::prelude::BASE64_STANDARD, guest.read("out/ak.der"));
+    guest.write("ak.pem", format!("-----BEGIN PUBLIC KEY-----\n{key}\n-----END PUBLIC KEY-----\n"));
+    tpm.run("loadexternal -G ecc -u ak.pem -c public.ctx");
     tpm.run("verifysignature -c public.ctx -g sha256 -m out/quote.msg -s out/quote.sig");
     assert!(hex::encode(guest.read("out/quote.msg")).contains(&nonce));
 }

@@ -5,7 +5,9 @@ use std::sync::Arc;
 use keyvouch_protocol::{
     Code, Digest, Namespace, Result, Timestamp,
     admin::{Assignment, Role, TokenInfo},
-    ensure,
+    ensure, json,
+    jws::Jws,
+    limits,
 };
 
 use super::tokens::PREFIX;
@@ -94,6 +96,24 @@ pub(crate) async fn authenticate(broker: &Broker, bearer: Option<&[u8]>) -> Resu
         token: Some(token),
         _authenticated: (),
     })
+}
+
+/// Like [`authenticate`], for Trustee's routes, where its administrators' own JWTs may count too.
+pub(crate) async fn authenticate_for_kbs(broker: &Broker, bearer: Option<&[u8]>) -> Result<Caller> {
+    let (keys, namespace) = &broker.config.kbs_admins;
+    let token = bearer.and_then(|bearer| Jws::parse(str::from_utf8(bearer).ok()?).ok());
+    let Some(claims) = token.as_ref().and_then(|token| token.payload_signed_by(keys)) else {
+        return authenticate(broker, bearer).await;
+    };
+    let (claims, now): (serde_json::Value, _) = (json::decode(claims)?, broker.clock.now());
+    let is_current = claims["exp"].as_u64().is_some_and(|expires| now.0 < expires)
+        && claims["nbf"].as_u64().is_none_or(|from| from <= now.plus(limits::CLOCK_SKEW).0);
+    ensure!(is_current, Unauthenticated, "the JWT has no exp, or is not valid now");
+    // Trustee gives other roles a list of paths, which has no counterpart here.
+    ensure!(claims["role"].is_null() || claims["role"] == "admin", Forbidden, "the JWT's role is not admin");
+    let (actor, roles) =
+        (String::from("kbs-admin"), vec![Assignment { role: Role::Admin, namespace: namespace.clone() }]);
+    Ok(Caller { person: actor.clone(), actor, roles, token: None, _authenticated: () })
 }
 
 impl Caller {

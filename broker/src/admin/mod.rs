@@ -10,7 +10,9 @@ mod identities;
 pub(crate) mod oidc;
 mod references;
 pub(crate) mod roots;
+pub(crate) mod sample;
 pub(crate) mod tokens;
+mod trustee;
 
 pub(crate) use access::Admin;
 use access::Need;

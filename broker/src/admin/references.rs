@@ -2,7 +2,7 @@
 
 use keyvouch_policy::{from_corim, reference};
 use keyvouch_protocol::{
-    Code, Name, Result,
+    Code, Name, Result, Timestamp,
     admin::{NewReference, ReferenceSource},
     audit::Outcome,
     crypto, ensure, json,
@@ -46,13 +46,11 @@ impl Admin {
         expects.not_after = request.not_after.into_iter().chain(expects.not_after).min();
         let expects = reference::validate(expects)?;
 
-        let id = hex::encode(crypto::random::<12>());
-        let added = Reference::builder().id(id).name(request.name).expects(expects).created(self.now).build();
-        let anchor = reference::anchor(&added.expects.platform, &added.expects.measurements);
+        let (batch, added) = new_reference(Batch::default(), request.name, expects, self.now);
         let mut record =
             self.record(added.name.namespace(), "reference-add").detailed(json::encode(&added.expects));
         record.references = vec![added.name.local().into()];
-        self.widen(Batch::default().add_reference(&added, anchor), record).await?;
+        self.widen(batch, record).await?;
         Ok(added)
     }
 
@@ -81,4 +79,17 @@ impl Admin {
             || Code::BadInput.because(format!("denial {} rests on no fresh, authentic Evidence", record.id));
         reference::from_facts(record.facts.as_ref().ok_or_else(unproven)?)
     }
+}
+
+/// Adds a reference with a fresh id to `batch`.
+pub(super) fn new_reference(
+    batch: Batch,
+    name: Name,
+    expects: Expectation,
+    now: Timestamp,
+) -> (Batch, Reference) {
+    let id = hex::encode(crypto::random::<12>());
+    let added = Reference::builder().id(id).name(name).expects(expects).created(now).build();
+    let anchor = reference::anchor(&added.expects.platform, &added.expects.measurements);
+    (batch.add_reference(&added, anchor), added)
 }

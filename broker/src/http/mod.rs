@@ -1,28 +1,35 @@
 //! HTTP: handlers parse, call and render. One module for each protocol.
 
 pub(crate) mod admin;
+mod kbs;
 mod native;
 mod workloads;
 
 use std::time::Duration;
 
 use actix_web::{
-    HttpRequest, HttpResponse, Resource,
-    http::{StatusCode, header},
+    HttpRequest, HttpResponse, HttpResponseBuilder, Resource,
+    http::{
+        StatusCode,
+        header::{self, HeaderMap},
+    },
     web::{self, Bytes, Data, Payload, ServiceConfig},
 };
-use keyvouch_protocol::{Class, Code, Error, Result, ensure, json, limits, reply::Problem};
+use keyvouch_protocol::{Class, Code, Digest, Error, Result, cbor, ensure, json, limits, reply::Problem};
 
-use crate::broker::Broker;
+use crate::{ServiceRole, broker::Broker};
 
 /// How long a client may take to send a body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub(crate) fn routes(config: &mut ServiceConfig) {
+pub(crate) fn routes(config: &mut ServiceConfig, role: ServiceRole) {
+    if role == ServiceRole::Both {
+        kbs::routes(config);
+    }
     config
         .service(resource("/healthz").get(async || "ok\n"))
         .service(resource("/readyz").get(ready))
-        .configure(native::routes)
+        .configure(|config| native::routes(config, role))
         .configure(workloads::routes)
         .configure(admin::routes)
         .default_service(web::to(no_route));
@@ -66,14 +73,30 @@ fn refuse(broker: &Broker, error: Error) -> HttpResponse {
 }
 
 fn problem(broker: &Broker, problem: &Problem) -> HttpResponse {
-    broker.note(&problem.error);
-    let mut response =
-        HttpResponse::build(StatusCode::from_u16(problem.status).unwrap_or(StatusCode::FORBIDDEN));
-    if problem.error.code.class() == Class::Unavailable {
+    refusal(broker, &problem.error, problem.status)
+        .content_type("application/problem+json")
+        .body(json::encode(problem))
+}
+
+/// Counts or logs an error, and starts its response.
+fn refusal(broker: &Broker, error: &Error, status: u16) -> HttpResponseBuilder {
+    broker.note(error);
+    let mut response = HttpResponse::build(StatusCode::from_u16(status).unwrap_or(StatusCode::FORBIDDEN));
+    if error.code.class() == Class::Unavailable {
         response.insert_header((header::RETRY_AFTER, "1"));
     }
-    if problem.error.code == Code::Unauthenticated {
+    if error.code == Code::Unauthenticated {
         response.insert_header((header::WWW_AUTHENTICATE, "Bearer"));
     }
-    response.content_type("application/problem+json").body(json::encode(problem))
+    response
+}
+
+fn bearer(fields: &HeaderMap) -> Option<&[u8]> {
+    let (scheme, token) = fields.get(header::AUTHORIZATION)?.as_bytes().split_at_checked(7)?;
+    scheme.eq_ignore_ascii_case(b"Bearer ").then(|| token.trim_ascii())
+}
+
+/// What an approval is tied to.
+fn request_digest(request: &HttpRequest, query: &str, body: &[u8]) -> Digest {
+    Digest::of(&cbor::encode(&(request.method().as_str(), request.path(), query, Digest::of(body))))
 }

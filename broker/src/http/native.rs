@@ -14,19 +14,31 @@ use serde::Serialize;
 
 use super::{problem, read_body, refuse, resource};
 use crate::{
+    ServiceRole,
     broker::Broker,
     release,
     verifier::{self, Refusal},
     watch,
 };
 
-pub(super) fn routes(config: &mut ServiceConfig) {
-    config
-        .service(resource(route::TRUST).get(trust))
-        .service(signed(route::SESSION, async |broker, _, body, now| {
+pub(super) fn routes(config: &mut ServiceConfig, role: ServiceRole) {
+    config.service(resource(route::TRUST).get(trust)).service(signed(
+        route::SESSION,
+        async |broker, _, body, now| {
             cbor::decode::<SessionRequest>(body)?;
             Ok(broker.new_session(now))
-        }))
+        },
+    ));
+    if role != ServiceRole::Broker {
+        verifier_routes(config);
+    }
+    if role != ServiceRole::Verifier {
+        broker_routes(config);
+    }
+}
+
+fn verifier_routes(config: &mut ServiceConfig) {
+    config
         .service(signed(route::ENROL, async |broker, exchange, body, now| {
             Ok(verifier::enrol(broker, exchange, body, now).await?)
         }))
@@ -44,7 +56,11 @@ pub(super) fn routes(config: &mut ServiceConfig) {
         }))
         .service(signed(route::RENEW, async |broker, _, body, now| {
             Ok(verifier::renew(broker, body, now).await?)
-        }))
+        }));
+}
+
+fn broker_routes(config: &mut ServiceConfig) {
+    config
         .service(signed(route::RELEASE, async |broker, exchange, body, now| {
             Ok(release::request(broker, exchange, body, now).await?)
         }))

@@ -1,6 +1,7 @@
 //! The lifecycle of keys and secrets.
 
 mod replay;
+mod resources;
 mod rules;
 pub(crate) mod schedule;
 mod state;
@@ -13,7 +14,7 @@ use keyvouch_protocol::{
 };
 use keyvouch_storage::Batch;
 
-use crate::admin::Admin;
+use crate::{ServiceRole, admin::Admin};
 
 /// A key's next revision, on its way to the database.
 struct Change {
@@ -119,6 +120,11 @@ impl Admin {
     /// Commits a change with its record. Approval comes first, so that nothing is made in an HSM without it.
     async fn save(&self, change: Change) -> Result<KeyInfo> {
         let Change { before, mut key, batch, material, action, mut notes, needs_approval } = change;
+        ensure!(
+            self.broker.config.role != ServiceRole::Verifier,
+            BadInput,
+            "this service is only a Verifier: make keys at its broker"
+        );
         notes.push(rules::describe(&key));
         let mut record = self.record(key.name.namespace(), action).detailed(notes.join("; "));
         (record.key, record.version) = (Some(key.name.clone()), Some(key.version));
@@ -146,7 +152,10 @@ impl Admin {
 }
 
 fn decode(value: &SecretText) -> Result<Secret> {
-    let value = value.from_base64().ok_or_else(|| Code::Malformed.because("the value is not base64"))?;
+    check_size(value.from_base64().ok_or_else(|| Code::Malformed.because("the value is not base64"))?)
+}
+
+fn check_size(value: Secret) -> Result<Secret> {
     ensure!(
         value.expose().len() <= limits::SECRET,
         LimitExceeded,

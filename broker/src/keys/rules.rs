@@ -1,13 +1,13 @@
 //! Who may use a key: turning an administrator's words into checked rules.
 
 use keyvouch_protocol::{
-    Digest, Name, Result,
+    Code, Digest, Name, Result,
     admin::{Accept, KeyInfo, Rules, UpdateKey},
     appraisal::Matched,
     ensure, limits,
 };
 
-use crate::admin::Admin;
+use crate::admin::{Admin, sample};
 
 impl Admin {
     pub(super) async fn new_rules(
@@ -30,13 +30,13 @@ impl Admin {
         change: UpdateKey,
     ) -> Result<Rules> {
         for text in &change.disallow {
-            let name = beside(key, text)?;
+            let name = if is_pattern(text) { text.clone() } else { beside(key, text)?.local().into() };
             ensure!(
-                rules.allow.iter().any(|allowed| allowed.name == name.local()),
+                rules.allow.iter().any(|allowed| allowed.name == name),
                 NotFound,
-                "{key} does not allow {name}"
+                "{key} does not allow {name:.100}"
             );
-            rules.allow.retain(|allowed| allowed.name != name.local());
+            rules.allow.retain(|allowed| allowed.name != name);
         }
         let most = limits::ALLOWED_REFERENCES;
         ensure!(
@@ -45,9 +45,14 @@ impl Admin {
             "a key allows at most {most} references"
         );
         for text in &change.allow {
-            let reference = self.active_reference(&beside(key, text)?).await?;
-            if rules.allow.iter().all(|allowed| allowed.id != reference.id) {
-                rules.allow.push(Matched { name: reference.name.local().into(), id: reference.id });
+            let entry = self.allowed(key, text).await?;
+            if !rules.allow.contains(&entry) {
+                rules.allow.push(entry);
+            }
+        }
+        for accept in &change.accept {
+            if let Accept::Issuer(name) = accept {
+                self.check_issuer(name)?;
             }
         }
         rules.accept.extend(change.accept);
@@ -63,6 +68,50 @@ impl Admin {
         rules.policy = change.policy.or(rules.policy).filter(|_| !change.remove_policy);
         Ok(rules)
     }
+
+    /// One `--allow`.
+    async fn allowed(&self, key: &Name, text: &str) -> Result<Matched> {
+        if [Rules::ANY, sample::NAME]
+            .contains(&text.strip_prefix(&format!("{}/", key.namespace())).unwrap_or(text))
+        {
+            sample::provide(&self.broker, key.namespace()).await?;
+        }
+        if let Some((issuer, name)) = text.split_once(':') {
+            self.check_issuer(issuer)?;
+            let is_plain = (1..=limits::OPAQUE).contains(&name.len())
+                && name.bytes().all(|byte| byte.is_ascii_graphic());
+            ensure!(
+                is_plain,
+                BadInput,
+                "expected ISSUER:NAME or ISSUER:*, in at most {} ASCII characters",
+                limits::OPAQUE
+            );
+        }
+        if is_pattern(text) {
+            return Ok(Matched { id: text.into(), name: text.into() });
+        }
+        let reference = self.active_reference(&beside(key, text)?).await.map_err(|mut error| {
+            if error.code == Code::NotFound && !self.broker.config.issuers.is_empty() {
+                error.detail += &format!("; for one that an issuer holds, write ISSUER:{text}");
+            }
+            error
+        })?;
+        Ok(Matched { name: reference.name.local().into(), id: reference.id })
+    }
+
+    fn check_issuer(&self, name: &str) -> Result<()> {
+        ensure!(
+            self.broker.config.issuers.has(name),
+            NotFound,
+            "there is no issuer {name:.60?}; `keyvouch serve --issuer` names them"
+        );
+        Ok(())
+    }
+}
+
+/// Whether an `--allow` is anything but the name of one of our references.
+fn is_pattern(text: &str) -> bool {
+    text == Rules::ANY || text.contains(':')
 }
 
 /// Whether a change could let anyone in. Nothing can tell whether one policy is stricter than another.

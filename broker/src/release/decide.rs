@@ -5,9 +5,16 @@ use std::{
     sync::Arc,
 };
 
-use keyvouch_policy::{Ask, Denial, Grant, Policy, Standing, authorize};
+use keyvouch_policy::{
+    Ask, Denial, Grant, Policy, Standing, authorize,
+    reference::anchor,
+    trustee::{Governance, Kind},
+};
 use keyvouch_protocol::{
-    Class, Digest, Name, Result, Timestamp, admin::VersionInfo, bind::BoundKey, reference::Reference,
+    Class, Digest, Name, Result, Timestamp,
+    admin::VersionInfo,
+    bind::{BoundKey, Holder, Origin},
+    reference::Reference,
     release::Operation,
 };
 use keyvouch_storage::{Identity, Store};
@@ -18,23 +25,54 @@ use crate::broker::{Broker, off_thread};
 
 const CACHED_POLICIES: usize = 1024;
 
-/// The outer error is an outage. `known` is the guest's standing, if its renewal has just read that.
+/// A guest's standing.
+#[derive(Default)]
+pub(crate) struct Known {
+    pub(crate) references: Vec<Reference>,
+    pub(crate) credential: Option<String>,
+    pub(crate) active: bool,
+    pub(crate) trustee: Option<Governance>,
+}
+
+impl Known {
+    pub(super) fn of(identity: Option<Identity>, references: Vec<Reference>) -> Self {
+        let active = identity.as_ref().is_some_and(|identity| identity.info.revoked.is_none());
+        Self {
+            references,
+            credential: identity.and_then(|identity| identity.credential),
+            active,
+            trustee: None,
+        }
+    }
+
+    async fn read(store: &Store, holder: &Holder) -> Result<Self> {
+        let (namespace, appraisal) = (holder.namespace(), holder.appraisal());
+        if let Origin::Issuer(_) = holder.origin() {
+            // Its identity is the issuer's to revoke, and the issuer has spoken within this very session.
+            let (platform, measurements) = (&appraisal.facts.platform, &appraisal.facts.measurements);
+            let references =
+                store.references_for(namespace, platform, anchor(platform, measurements)).await?;
+            return Ok(Self { references, active: true, ..Self::default() });
+        }
+        let mut references = Vec::new();
+        for matched in &appraisal.references {
+            references.extend(store.reference_by_id(namespace, &matched.id).await?);
+        }
+        Ok(Self::of(store.identity(holder.identity()).await?, references))
+    }
+}
+
+/// The outer error is an outage. `known` is given if the guest's appraisal has just read it.
 pub(super) async fn decide(
     broker: &Broker,
     bound: BoundKey,
-    known: Option<(Identity, Vec<Reference>)>,
+    known: Option<Known>,
     now: Timestamp,
 ) -> Result<Result<Grant, Box<Denial>>> {
     let (store, holder) = (&broker.store, bound.holder());
-    let (identity, references) = match known {
-        Some((identity, references)) => (Some(identity), references),
-        None => {
-            let mut references = Vec::new();
-            for matched in &holder.appraisal().references {
-                references.extend(store.reference_by_id(holder.namespace(), &matched.id).await?);
-            }
-            (store.identity(holder.identity()).await?, references)
-        }
+    let known = match known {
+        Some(known) => known,
+        None => Known::read(store, holder).await?,
     };
     let mut keys = BTreeMap::new();
     for operation in holder.operations() {
@@ -60,13 +98,17 @@ pub(super) async fn decide(
         }
     }
 
-    let (dev, runs_rego) = (broker.config.dev, keys.values().any(|(_, _, policy)| policy.is_some()));
+    let runs_rego = keys.values().any(|(_, _, policy)| policy.is_some())
+        || known.trustee.as_ref().is_some_and(|trustee| !trustee.policies.is_empty());
+    let dev = broker.config.dev;
     let run = move || {
+        let Known { references, credential, active, trustee } = &known;
         let standing = Standing {
-            references: &references,
-            credential: identity.as_ref().and_then(|identity| identity.credential.as_deref()),
-            active: identity.as_ref().is_some_and(|identity| identity.info.revoked.is_none()),
+            references,
+            credential: credential.as_deref(),
+            active: *active,
             dev,
+            trustee: trustee.as_ref(),
         };
         let lookup = |name: &Name| {
             keys.get(name).map(|(key, versions, policy)| Ask { key, versions, policy: policy.as_deref() })
@@ -95,7 +137,7 @@ pub(crate) async fn add_versions(
 }
 
 /// Compiled policies, by the hash of their text.
-pub(crate) struct Policies(Cache<Digest, Arc<Policy>>);
+pub(crate) struct Policies(Cache<(Option<Kind>, Digest), Arc<Policy>>);
 
 impl Default for Policies {
     fn default() -> Self {
@@ -105,9 +147,18 @@ impl Default for Policies {
 
 impl Policies {
     pub(crate) async fn compile(&self, source: &str) -> Result<Arc<Policy>> {
-        let (hash, source) = (Digest::of(source.as_bytes()), source.to_owned());
-        let compile = async { off_thread(move || Policy::compile(&source)).await?.map(Arc::new) };
-        self.0.get_or_insert_async(&hash, compile).await
+        self.compile_as(None, source).await
+    }
+
+    /// With a `kind`, the policy is one of Trustee's.
+    pub(crate) async fn compile_as(&self, kind: Option<Kind>, source: &str) -> Result<Arc<Policy>> {
+        let compile = async {
+            let source = source.to_owned();
+            off_thread(move || kind.map_or_else(|| Policy::compile(&source), |kind| kind.compile(&source)))
+                .await?
+                .map(Arc::new)
+        };
+        self.0.get_or_insert_async(&(kind, Digest::of(source.as_bytes())), compile).await
     }
 
     /// A stored policy that no longer compiles yields `None`, which `authorize` denies.

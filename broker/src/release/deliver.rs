@@ -37,10 +37,7 @@ pub(crate) async fn release(
         secrets.push(secret);
         batch = batch.record(permit.record().clone());
     }
-    let sealed = grant
-        .recipient()
-        .seal(info, secrets.iter().map(|secret| (secret, &[][..])))
-        .map_err(|error| (Some(0), error))?;
+    let sealed = grant.recipient().seal(info, &secrets).map_err(|error| (Some(0), error))?;
     drop(secrets);
     broker.store.commit(batch).await.map_err(|error| (None, error))?;
     Ok(Delivery { items, sealed })

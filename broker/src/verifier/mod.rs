@@ -14,9 +14,10 @@ use keyvouch_evidence::{Claims, Endorsements, platform, tpm};
 use keyvouch_policy::{Appraised, Denial, Witness, appraise, reference};
 use keyvouch_protocol::{
     Class, Code, Error, Namespace, Result, Timestamp,
+    appraisal::Facts,
     challenge::{Challenge, Evidence},
     ensure,
-    reference::Reference,
+    reference::{Expectation, Reference},
     result::{AttestationResult, Outcome},
 };
 pub(crate) use kubernetes::enrol_pod;
@@ -77,7 +78,7 @@ async fn pinned_key(broker: &Broker, namespace: &Namespace, evidence: &Evidence)
 }
 
 /// Do we accept it? The outer error is an outage; the inner one is the answer.
-async fn match_references(
+pub(crate) async fn match_references(
     broker: &Broker,
     namespace: &Namespace,
     witness: Witness<'_>,
@@ -89,17 +90,30 @@ async fn match_references(
         Witness::Software => {
             store.reference_by_id(namespace, credential.unwrap_or_default()).await?.into_iter().collect()
         }
-        Witness::Hardware(claims) => {
-            let (platform, measurements) = (&claims.facts().platform, &claims.facts().measurements);
-            let alike =
-                store.references_for(namespace, platform, reference::anchor(platform, measurements)).await?;
-            if alike.is_empty() { store.newest_references(namespace, platform).await? } else { alike }
+        Witness::Hardware(claims) => candidates(broker, namespace, claims.facts()).await?,
+        Witness::Handshake(handshake) => {
+            let facts = &handshake.get().facts;
+            let mut references = candidates(broker, namespace, facts).await?;
+            // Nothing endorses such a guest's TPM key, and it may be another namespace that has pinned it.
+            let is_pin = |found: &Reference| {
+                reference::anchor(&facts.platform, &found.expects.measurements) != Expectation::ANY
+            };
+            references.retain(|found| facts.platform != tpm::PLATFORM.name || is_pin(found));
+            references
         }
     };
     match appraise(witness, &references, credential, now) {
         Err(denial) if denial.public.code.class() == Class::Unavailable => Err(denial.public),
         answer => Ok(answer.map(|appraised| (appraised, references))),
     }
+}
+
+/// The references that a guest could match, or if there are none, some to show beside it.
+async fn candidates(broker: &Broker, namespace: &Namespace, facts: &Facts) -> Result<Vec<Reference>> {
+    let (store, platform) = (&broker.store, &facts.platform);
+    let alike =
+        store.references_for(namespace, platform, reference::anchor(platform, &facts.measurements)).await?;
+    if alike.is_empty() { store.newest_references(namespace, platform).await } else { Ok(alike) }
 }
 
 fn result(

@@ -29,7 +29,7 @@ pub(crate) struct Link<'a> {
     trust: Trust,
     /// A session that the last reply brought.
     pub(crate) next_session: Option<Session>,
-    patience: Patience,
+    pub(super) patience: Patience,
 }
 
 impl<'a> Link<'a> {

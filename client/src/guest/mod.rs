@@ -4,6 +4,7 @@ mod enrol;
 pub(crate) mod link;
 mod occasion;
 mod options;
+mod outside;
 mod release;
 mod released;
 mod state;
@@ -13,7 +14,7 @@ mod workload;
 use std::time::{Duration, Instant};
 
 use keyvouch_protocol::{
-    Bytes, Class, Code, Name, Result, Secret,
+    Bytes, Class, Code, Digest, Name, Result, Secret,
     challenge::{Challenge, Evidence},
     crypto,
     eca::renewal::Format,
@@ -26,6 +27,7 @@ use keyvouch_protocol::{
 use link::Link;
 pub use occasion::Occasion;
 pub use options::{GuestOptions, Model, Pod};
+pub use outside::{EarProgram, EarSource, Verifier};
 pub use released::{DataKey, Released};
 use tokio::sync::Mutex;
 pub use workload::{Introduction, X509Svid};
@@ -39,6 +41,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 #[derive(Debug)]
 pub struct Guest {
     connection: Connection,
+    /// Another Keyvouch that is its Verifier, with that one's pins.
+    verifier: Option<(Connection, Vec<Digest>)>,
     options: GuestOptions,
     /// What one request leaves for the next, to save it two round trips.
     spare: Mutex<Option<Spare>>,
@@ -84,7 +88,11 @@ impl Guest {
             BadInput,
             "a guest enrols with a service-account token or with a credential, not both"
         );
-        Ok(Self { connection: endpoint.connect()?, options, spare: Mutex::default() })
+        let verifier = match &options.verifier {
+            Verifier::Keyvouch(endpoint, pins) => Some((endpoint.clone().connect()?, pins.clone())),
+            Verifier::Broker | Verifier::Ear(_) => None,
+        };
+        Ok(Self { verifier, connection: endpoint.connect()?, options, spare: Mutex::default() })
     }
 
     /// A key's full name. A bare one is in this guest's namespace.
@@ -137,7 +145,16 @@ impl Guest {
         Ok(self.persist(Errand::Release(operations)).await?.released)
     }
 
+    /// The same, for a caller that does its own retrying.
+    pub(crate) async fn request_once(&self, operations: &[Operation]) -> Result<Vec<Released>> {
+        Ok(self.try_until(Errand::Release(operations), false).await?.released)
+    }
+
     async fn persist(&self, errand: Errand<'_>) -> Result<Done> {
+        self.try_until(errand, true).await
+    }
+
+    async fn try_until(&self, errand: Errand<'_>, retries: bool) -> Result<Done> {
         let mut patience = Patience::new(self.options.timeout);
         loop {
             // A lost reply is an outage like any other: the next attempt has a new session and a new key.
@@ -155,7 +172,7 @@ impl Guest {
                 {
                     *self.spare.lock().await = None
                 }
-                Err(error) if error.code.class() == Class::Unavailable && patience.wait().await => {}
+                Err(error) if retries && error.code.class() == Class::Unavailable && patience.wait().await => {}
                 outcome => return outcome,
             }
         }
@@ -170,7 +187,16 @@ impl Guest {
     }
 
     async fn attempt(&self, spare: Option<Spare>, errand: Errand<'_>, patience: &Patience) -> Result<Done> {
-        let mut link = Link::open(&self.connection, &self.options.pins, spare, *patience).await?;
+        let (connection, pins) =
+            self.verifier.as_ref().map_or((&self.connection, &self.options.pins), |(at, pins)| (at, pins));
+        let mut link = Link::open(connection, pins, spare, *patience).await?;
+        if let Verifier::Ear(source) = &self.options.verifier {
+            let Errand::Release(operations @ [_, ..]) = errand else {
+                return Err(Code::BadInput.because("a guest that presents an EAR can only ask for keys"));
+            };
+            let released = self.release_on_ear(&mut link, source.clone(), operations).await?;
+            return Ok(Done { released, ..Done::default() });
+        }
         let stored = state::Slot::new(&self.options, &link.trust().pin())?;
         let (mut identity, mut outcome) = (stored.load()?, None);
         if let Some(known) = &mut identity {

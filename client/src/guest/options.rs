@@ -2,7 +2,7 @@ use std::{env, path::PathBuf, str::FromStr, sync::Arc, time::Duration};
 
 use keyvouch_protocol::{Code, Digest, Error, Namespace, Result, enrol::Credential, hpke::Suite};
 
-use crate::attester::Attester;
+use crate::{Verifier, attester::Attester};
 
 /// Who brings the Attestation Result to the Relying Party.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -47,6 +47,8 @@ impl Pod {
 pub struct GuestOptions {
     /// The deployments to trust. These and the namespace belong in measured configuration.
     pub pins: Vec<Digest>,
+    /// Who appraises the guest.
+    pub verifier: Verifier,
     /// The namespace to enrol in.
     pub namespace: Namespace,
     /// Where the identity is kept. The default is in tmpfs, out of the host's reach.
@@ -74,6 +76,7 @@ impl GuestOptions {
     pub fn new(pins: Vec<Digest>) -> Self {
         Self {
             pins,
+            verifier: Verifier::default(),
             namespace: Namespace::default(),
             state_dir: Self::default_state_dir(),
             attester: None,

@@ -2,6 +2,7 @@
 
 use keyvouch_protocol::{
     Bytes, Result,
+    crypto::SigningKey,
     eca::renewal::Format,
     ensure,
     hpke::PrivateKey,
@@ -20,10 +21,19 @@ impl Guest {
         identity: &mut Identity,
         operations: &[Operation],
     ) -> Result<Vec<Released>> {
-        let (session, key) = (link.session().await?, PrivateKey::generate(self.options.suite));
+        // `link` leads to the Verifier, which may not be the broker.
+        let mut apart = None;
+        if self.verifier.is_some() && !operations.is_empty() {
+            apart = Some(Link::open(&self.connection, &self.options.pins, None, link.patience).await?);
+        }
+        let (session, pin) = match &mut apart {
+            Some(broker) => (broker.session().await?, broker.trust().pin()),
+            None => (link.session().await?, link.trust().pin()),
+        };
+        let key = PrivateKey::generate(self.options.suite);
         let binding = KeyBinding::for_distribution(key.public(), &session.id);
         let recipient = binding.key_hash()?;
-        let mut occasion = Occasion::new(&deployment_name(&link.trust().pin()), &session.id, &session.nonce)
+        let mut occasion = Occasion::new(&deployment_name(&pin), &session.id, &session.nonce)
             .binding(binding);
         for operation in operations {
             if let Operation::Issue { form, .. } = operation
@@ -48,24 +58,35 @@ impl Guest {
             recipient,
             operations: operations.to_vec(),
         };
-        let body = request.sign(&identity.cnf);
-        let reply: ReleaseReply = link.post(route::RELEASE, &body).await?;
-        if let Some(result) = reply.result {
+        let (released, result) = match &mut apart {
+            Some(broker) => exchange(broker, &request, &identity.cnf, &key).await,
+            None => exchange(link, &request, &identity.cnf, &key).await,
+        }?;
+        if let Some(result) = result {
             renewed(link, identity, result)?;
         }
-        link.next_session = Some(reply.next_session);
-        let released = Released::open(
-            reply.delivery,
-            &key,
-            &Exchange::new(route::RELEASE, &body).hpke_info(&session.id),
-        )?;
-        ensure!(
-            released.len() == operations.len(),
-            ReplyInvalid,
-            "the reply does not answer each operation once"
-        );
         Ok(released)
     }
+}
+
+/// Sends a request, and opens the reply. In the background-check model that also brings a result.
+pub(super) async fn exchange(
+    broker: &mut Link<'_>,
+    request: &ReleaseRequest,
+    signer: &SigningKey,
+    key: &PrivateKey,
+) -> Result<(Vec<Released>, Option<Bytes>)> {
+    let body = request.sign(signer);
+    let reply: ReleaseReply = broker.post(route::RELEASE, &body).await?;
+    broker.next_session = Some(reply.next_session);
+    let info = Exchange::new(route::RELEASE, &body).hpke_info(&request.session_id);
+    let released = Released::open(reply.delivery, key, &info)?;
+    ensure!(
+        released.len() == request.operations.len(),
+        ReplyInvalid,
+        "the reply does not answer each operation once"
+    );
+    Ok((released, reply.result))
 }
 
 /// Has `evidence` appraised, and keeps the result.

@@ -16,7 +16,9 @@ impl Guest {
     pub(crate) async fn watch(&self, held: Vec<(String, u32)>, wait: u64) -> Result<Notice> {
         let link =
             Link::open(&self.connection, &self.options.pins, None, Patience::new(Duration::MAX)).await?;
-        let Some(identity) = Slot::new(&self.options, &link.trust().pin())?.load()? else {
+        // The identity is kept under its Verifier's pin.
+        let pin = self.spare.lock().await.as_ref().map_or(link.trust().pin(), |(verifier, _)| verifier.pin());
+        let Some(identity) = Slot::new(&self.options, &pin)?.load()? else {
             return Ok(Notice::Attest);
         };
         let (timestamp, nonce) = (SystemClock.now(), crypto::random::<16>().to_vec().into());

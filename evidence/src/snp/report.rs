@@ -36,11 +36,13 @@ pub(crate) mod at {
     pub(crate) const ID_KEY_DIGEST: Field = 0xE0..0x110;
     pub(crate) const AUTHOR_KEY_DIGEST: Field = 0x110..0x140;
     pub(crate) const REPORT_ID: Field = 0x140..0x160;
+    pub(crate) const REPORT_ID_MA: Field = 0x160..0x180;
     pub(crate) const REPORTED_TCB: Field = 0x180..0x188;
     pub(crate) const CPUID: Field = 0x188..0x18C;
     pub(crate) const CHIP_ID: Field = 0x1A0..0x1E0;
     pub(crate) const COMMITTED_TCB: Field = 0x1E0..0x1E8;
     pub(crate) const FIRMWARE: Field = 0x1E8..0x1EC;
+    pub(crate) const COMMITTED_FIRMWARE: Field = 0x1EC..0x1F0;
     pub(crate) const LAUNCH_TCB: Field = 0x1F0..0x1F8;
     pub(crate) const LAUNCH_MITIGATIONS: Field = 0x1F8..0x200;
     pub(crate) const CURRENT_MITIGATIONS: Field = 0x200..0x208;

@@ -37,7 +37,14 @@ impl<'a> Quote<'a> {
             "TDX quote body type {body_type} is not one of 2 to 4"
         );
         let report_data_at = bytes.len() - reader.rest().len() + REPORT_DATA_IN_BODY;
-        let (_body, _signature_data) = (reader.take(body_len)?, reader.le_sized(4)?);
+        let (_body, signature_data) = (reader.take(body_len)?, reader.le_sized(4)?);
+        let mut inner = Reader::new("the TD quote's signature data", signature_data);
+        let (_signature_key_and_type, _certification) = (inner.take(64 + 64 + 2)?, inner.le_sized(4)?);
+        ensure!(
+            inner.rest().is_empty(),
+            EvidenceMalformed,
+            "the TD quote's signature data is longer than its parts"
+        );
         // A quoting service's buffer may hold leftovers after the quote. Nothing reads them.
         let padding = reader.rest().len();
         let bytes = &bytes[..bytes.len() - padding];

@@ -81,7 +81,8 @@ fn measured(
     )];
     for (name, expected) in expected {
         let seen = facts.measurements.get(name);
-        let passed = expected == Expectation::ANY || seen == Some(expected);
+        let passed = expected == Expectation::ANY
+            || seen.is_some_and(|seen| seen == expected || under_mask(expected, seen));
         checks.push(Check::new(
             gate,
             &format!("{prefix}{name}"),
@@ -91,4 +92,13 @@ fn measured(
         ));
     }
     checks
+}
+
+/// Whether `expected` is bits and a mask, and `seen` has those bits under that mask.
+fn under_mask(expected: &str, seen: &str) -> bool {
+    let number = |text: &str| u64::from_str_radix(text.strip_prefix("0x")?, 16).ok();
+    let compared = expected
+        .split_once('/')
+        .and_then(|(bits, mask)| Some(number(seen)? & number(mask)? == number(bits)?));
+    compared == Some(true)
 }

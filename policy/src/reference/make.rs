@@ -157,7 +157,7 @@ fn canonical(form: Form, written: &str) -> Result<String, String> {
     if text == Expectation::ANY {
         return Ok(text);
     }
-    let number = match text.strip_prefix("0x") {
+    let number = |text: &str| match text.strip_prefix("0x") {
         Some(digits) => u64::from_str_radix(digits, 16),
         None => text.parse(),
     };
@@ -168,10 +168,14 @@ fn canonical(form: Form, written: &str) -> Result<String, String> {
             let lengths: Vec<_> = lengths.iter().map(|length| (2 * length).to_string()).collect();
             if fits { Ok(digits) } else { Err(format!("{} hexadecimal digits", lengths.join(" or "))) }
         }
-        Form::Number => number.map(|number| number.to_string()).map_err(|_| "a number".into()),
-        Form::Bits => {
-            number.map(|number| format!("{number:#x}")).map_err(|_| "a number, such as 0x30000".into())
-        }
+        Form::Number => number(&text).map(|number| number.to_string()).map_err(|_| "a number".into()),
+        Form::Text if text.is_empty() => Err("some text".into()),
+        Form::Text => Ok(written.trim().into()),
+        Form::Bits => match text.split('/').map(number).collect::<Result<Vec<_>, _>>().as_deref() {
+            Ok([bits]) => Ok(format!("{bits:#x}")),
+            Ok([bits, mask]) if bits & !mask == 0 && *mask != 0 => Ok(format!("{bits:#x}/{mask:#x}")),
+            _ => Err("a number such as 0x30000, or bits and their mask such as 0x0/0x40000".into()),
+        },
         Form::OneOf(words) => {
             let word = words.iter().find(|word| word.eq_ignore_ascii_case(&text));
             word.map(|word| (*word).into()).ok_or_else(|| format!("one of {}", words.join(", ")))

@@ -100,6 +100,12 @@ pub enum Accept {
     Debug,
     /// `tcb:STATUS`: a TCB that its vendor rates so.
     Tcb(String),
+    /// `tcb:STATUS@TIME`: the same, until that time. It gives a fleet a period in which to be patched.
+    TcbUntil(String, Timestamp),
+    /// `kbs`: guests that speak Trustee's protocol, and so do no ECA renewal.
+    Kbs,
+    /// `issuer:NAME`: guests that this outside Verifier vouches for.
+    Issuer(String),
 }
 
 /// A revoked or unlisted TCB is missing on purpose: no key can accept one.
@@ -109,28 +115,37 @@ const TCB_STATUSES: &[&str] = &[
     "ConfigurationAndSWHardeningNeeded",
     "OutOfDate",
     "OutOfDateConfigurationNeeded",
+    "TDRelaunchAdvised",
+    "TDRelaunchAdvisedConfigurationNeeded",
 ];
 
 impl FromStr for Accept {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let text = text.to_ascii_lowercase();
-        let status = |name: &str| TCB_STATUSES.iter().find(|status| status.eq_ignore_ascii_case(name));
-        match text.as_str() {
-            "software" => Ok(Self::Software),
-            "simulated" => Ok(Self::Simulated),
-            "debug" => Ok(Self::Debug),
-            _ => text
-                .strip_prefix("tcb:")
-                .and_then(status)
-                .map(|status| Self::Tcb((*status).into()))
-                .ok_or_else(|| {
-                    Code::BadInput.because(format!(
-                        "a key can accept software, simulated, debug, or tcb: followed by one of {}",
-                        TCB_STATUSES.join(", ")
-                    ))
-                }),
+        let unknown = || {
+            Code::BadInput.because(format!(
+                "a key can accept software, simulated, debug, kbs, issuer:NAME, or tcb:STATUS and optionally @TIME, \
+                 where STATUS is one of {}",
+                TCB_STATUSES.join(", ")
+            ))
+        };
+        let status = |name: &str| {
+            let found = TCB_STATUSES.iter().find(|status| status.eq_ignore_ascii_case(name));
+            found.map(|status| (*status).into()).ok_or_else(unknown)
+        };
+        let (word, rest) = text.split_once(':').map_or((text, None), |(word, rest)| (word, Some(rest)));
+        match (word.to_ascii_lowercase().as_str(), rest) {
+            ("software", None) => Ok(Self::Software),
+            ("simulated", None) => Ok(Self::Simulated),
+            ("debug", None) => Ok(Self::Debug),
+            ("kbs", None) => Ok(Self::Kbs),
+            ("issuer", Some(name)) => name.parse::<crate::Namespace>().map(|_| Self::Issuer(name.into())),
+            ("tcb", Some(rest)) => match rest.split_once('@') {
+                Some((name, until)) => Ok(Self::TcbUntil(status(name)?, until.parse()?)),
+                None => status(rest).map(Self::Tcb),
+            },
+            _ => Err(unknown()),
         }
     }
 }
@@ -142,6 +157,9 @@ impl fmt::Display for Accept {
             Self::Simulated => f.write_str("simulated"),
             Self::Debug => f.write_str("debug"),
             Self::Tcb(status) => write!(f, "tcb:{status}"),
+            Self::TcbUntil(status, until) => write!(f, "tcb:{status}@{until}"),
+            Self::Kbs => f.write_str("kbs"),
+            Self::Issuer(name) => write!(f, "issuer:{name}"),
         }
     }
 }
@@ -152,12 +170,17 @@ serde_as_text!(KeyType, Accept);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Rules {
-    /// A guest must match one of these references.
+    /// A guest must match one of these references. `*` is any in the namespace, and `ISSUER:NAME` is an issuer's.
     pub allow: Vec<Matched>,
     /// Exceptions to the built-in gates.
     pub accept: BTreeSet<Accept>,
     /// A Rego policy that narrows access further.
     pub policy: Option<String>,
+}
+
+impl Rules {
+    /// In place of a reference's name: any active one.
+    pub const ANY: &str = "*";
 }
 
 /// A key, without its material.

@@ -97,6 +97,7 @@ pub struct Record {
     /// The namespace, unless it concerns the whole deployment.
     pub namespace: Option<Namespace>,
     /// Who acted: `identity:ID`, `admin:TOKEN`, `oidc:SUBJECT`, `guest` before it has an identity,
+    /// `kbs:HANDSHAKE`, `issuer:NAME:SUBJECT`,
     /// `broker`, or `host` for a command on the broker's machine.
     pub actor: String,
     /// What was attempted.

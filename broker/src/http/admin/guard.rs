@@ -6,9 +6,9 @@ use actix_web::{
     web::{self, Data, Payload, Query, ReqData},
 };
 use keyvouch_protocol::{
-    Code, Digest, Name, Namespace, Result,
+    Code, Name, Namespace, Result,
     admin::{Assignment, ListQuery},
-    cbor, ensure, json,
+    ensure, json,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
@@ -19,7 +19,7 @@ use crate::{
         access::{Caller, Need, Scope},
     },
     broker::Broker,
-    http::{read_body, refuse},
+    http::{read_body, refuse, request_digest},
 };
 
 /// Where a request says which namespace it concerns.
@@ -81,8 +81,12 @@ pub(super) fn route<T: Serialize>(
             let (body, query) = (read_body(&request, payload).await?, request.query_string().into());
             let mut call = Call { request, query, body };
             let scopes = call.scopes(&broker, &caller, need, over).await?;
-            let admin =
-                caller.into_inner().admit(broker.clone().into_inner(), need, scopes, call.digest())?;
+            let admin = caller.into_inner().admit(
+                broker.clone().into_inner(),
+                need,
+                scopes,
+                request_digest(&call.request, &call.query, &call.body),
+            )?;
             handle(&admin, &call).await
         };
         match answer.await {
@@ -181,11 +185,6 @@ impl Call {
         let body: serde_json::Map<String, Value> = self.body()?;
         let member = body.get(name).ok_or_else(|| malformed(format!("missing field `{name}`")))?;
         T::deserialize(member).map_err(malformed)
-    }
-
-    fn digest(&self) -> Digest {
-        let (method, path) = (self.request.method().as_str(), self.request.path());
-        Digest::of(&cbor::encode(&(method, path, &self.query, Digest::of(&self.body))))
     }
 }
 

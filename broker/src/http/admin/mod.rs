@@ -10,7 +10,6 @@ use actix_web::{
     HttpMessage,
     body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
-    http::header,
     middleware::{Next, from_fn},
     web::{self, Data, ServiceConfig},
 };
@@ -18,7 +17,7 @@ pub use guard::{AdminRoute, Over};
 use keyvouch_protocol::admin::PREFIX;
 pub use table::admin_routes;
 
-use super::{no_route, refuse, resource};
+use super::{bearer, no_route, refuse, resource};
 use crate::{admin::access::authenticate, broker::Broker};
 
 pub(super) fn routes(config: &mut ServiceConfig) {
@@ -36,12 +35,7 @@ async fn require_administrator(
     request: ServiceRequest,
     next: Next<BoxBody>,
 ) -> Result<ServiceResponse, actix_web::Error> {
-    let field =
-        request.headers().get(header::AUTHORIZATION).and_then(|value| value.as_bytes().split_at_checked(7));
-    let token = field
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case(b"Bearer "))
-        .map(|(_, token)| token.trim_ascii());
-    match authenticate(&broker, token).await {
+    match authenticate(&broker, bearer(request.headers())).await {
         Ok(caller) => {
             request.extensions_mut().insert(caller);
             next.call(request).await
