@@ -135,3 +135,24 @@ fn a_guests_text_cannot_drive_the_operators_terminal() {
     assert_eq!(dev.explain(&refusal)["context"]["a"], "\x1b[2J'\"<b>");
     assert!(!dev.operator.ok(&format!("explain {}", refusal["id"].as_str().unwrap())).contains('\x1b'));
 }
+
+#[test]
+fn no_command_destroys_a_file_that_it_did_not_make() {
+    let dev = Dev::start();
+    let guest = dev.guest("good");
+    guest.write("tls/chain.pem", "mine");
+    guest.fails("evidence collect --out tls", 2, "BAD_INPUT");
+    assert_eq!(guest.read("tls/chain.pem"), b"mine");
+
+    dev.operator.ok("key create k --allow good");
+    guest.ok("datakey new k --edek-out edek");
+    let first = guest.read("edek");
+    guest.fails("datakey new k --edek-out edek", 2, "BAD_INPUT");
+    assert_eq!(guest.read("edek"), first);
+
+    dev.operator.write("model/weights", "w");
+    dev.operator.ok("seal --key k model sealed");
+    guest.write("disk/lost+found/orphan", "o");
+    guest.ok("unseal sealed disk");
+    assert_eq!([guest.read("disk/weights"), guest.read("disk/lost+found/orphan")], [b"w", b"o"]);
+}

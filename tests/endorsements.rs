@@ -190,12 +190,14 @@ async fn retry_after_silences_every_request_to_that_vendor() {
     while !world.admin.export_endorsements().await.unwrap().missing.iter().any(|id| id.contains("vcek")) {
         enrol(&world, &bare(&world, 0)).await.unwrap_err();
     }
+    // The certificate and the list were asked for together.
+    let asked = kds.asked_for("");
     kds.set(up);
     world.clock.advance(39);
     for behind in [0, 1] {
         assert_eq!(enrol(&world, &bare(&world, behind)).await, Err(Code::EndorsementMissing));
     }
-    assert_eq!(kds.asked_for(""), 1);
+    assert!(asked <= 2 && kds.asked_for("") == asked);
     world.clock.advance(1);
     client(&world, bare(&world, 0)).fetch_secret("s").await.unwrap();
     assert_eq!(Timestamp::from_http_date("Fri, 02 Jan 1970 00:00:00 GMT"), Some(Timestamp(DAY)));

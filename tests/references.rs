@@ -175,7 +175,7 @@ fn impact_names_whom_a_change_would_lock_out_and_changes_nothing() {
 
     operator.fails("reference raise fleet --tcb spn=24", 2, "REFERENCE_INVALID");
     operator.ok("reference raise fleet --tcb snp=24");
-    old.fails("fetch s", 1, "MEASUREMENT_REJECTED");
+    old.fails("fetch s", 1, "TCB_OUT_OF_DATE");
     dev.guest("good").ok("fetch s");
 }
 
@@ -192,8 +192,5 @@ async fn a_grace_period_keeps_the_old_floor_until_it_ends() {
     world.release(&bodies[0], &timely).await.unwrap();
     world.clock.advance(1);
     assert_eq!(code(world.release(&bodies[1], &late).await), Code::AccessDenied);
-    assert_eq!(
-        code(world.renew(&guest, &world.attempt(&guest).await.terms).await),
-        Code::MeasurementRejected
-    );
+    assert_eq!(code(world.renew(&guest, &world.attempt(&guest).await.terms).await), Code::TcbOutOfDate);
 }

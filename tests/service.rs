@@ -154,3 +154,14 @@ async fn the_router_keeps_strangers_out_of_administration() {
         );
     }
 }
+
+#[test]
+fn a_data_directory_is_not_served_with_another_deployments_database() {
+    let dir = tempfile::tempdir().unwrap();
+    let shell = Shell::new(&dir).with("LISTEN", "127.0.0.1:0");
+    drop(Serving::start(&shell, "--data-dir data --database sqlite:elsewhere.db"));
+    let token = shell.read("data/admin.token");
+    let error = shell.fails("serve --data-dir data", 2, "BAD_INPUT");
+    assert!(error["detail"].as_str().unwrap().contains("--database"), "{error}");
+    assert_eq!(shell.read("data/admin.token"), token);
+}

@@ -10,6 +10,7 @@ use keyvouch_host::read;
 use keyvouch_protocol::{
     Bytes, Clock, Code, Digest, Error, Result, Timestamp,
     audit::Record,
+    cbor,
     crypto::SigningKey,
     ensure, limits,
     session::Session,
@@ -17,6 +18,7 @@ use keyvouch_protocol::{
     wimse::TrustDomain,
 };
 use keyvouch_storage::{Batch, Database, Roots, ServiceKey, Store};
+use serde::Serialize;
 
 use crate::{
     admin::oidc::Provider,
@@ -87,6 +89,10 @@ impl Broker {
         let (roots, now) = (config.roots(Arc::clone(&clock))?, clock.now());
         let database = open_deployment(&mut config, dir, &roots, opening, now).await?;
         let deployment = Arc::new(database.deployment_key(&roots).await?);
+        if opening == Opening::OrFound {
+            dir.check_pin(Some(deployment.public().id()))?;
+            dir.note_database(&database)?;
+        }
         let state = StateKey::new(database.service_key(&roots, ServiceKey::STATE).await?);
         let store = Store::start(database, &config.replica, Arc::clone(&deployment));
         let (pin, custody) = (deployment.public().id(), Custody::new(roots, config.key_cache_ttl));
@@ -124,7 +130,7 @@ impl Broker {
 
     /// Whether the database and the root key work, and if not, why.
     pub(crate) async fn ready(&self) -> Result<()> {
-        self.custody.probe(&self.store.deployment().await?.root.name, &*self.clock).await?;
+        self.custody.probe(&self.store, &*self.clock).await?;
         self.begin().await.map(drop)
     }
 
@@ -157,6 +163,21 @@ impl Broker {
         match self.store.commit(spend.record(record)).await {
             Ok(()) => public.recorded_as(id),
             Err(error) => error,
+        }
+    }
+
+    /// Records a denial that uses nothing up, unless the same `occasion` has been recorded, with the same `until`.
+    pub(crate) async fn deny_once(
+        &self,
+        occasion: &impl Serialize,
+        until: Timestamp,
+        record: Record,
+        public: Error,
+    ) -> Error {
+        let once = Batch::default().spend_procedure(&Digest::of(&cbor::encode(occasion)), until);
+        match self.deny(once, record, public.clone()).await {
+            again if again.code == Code::ReplayDetected => public,
+            refusal => refusal,
         }
     }
 
@@ -201,8 +222,10 @@ async fn open_deployment(
     if opening == Opening::Existing && config.database.is_none() && !dir.database().exists() {
         return Err(absent());
     }
+    dir.check_database(config.database.is_some())?;
     let database = config.connect(dir).await?;
     if opening == Opening::OrFound && database.deployment().await?.is_none() {
+        dir.check_pin(None)?;
         let root = config.first_root.clone().map_or_else(|| roots.only(), Ok)?;
         roots.prepare(&root, true).await?;
         database.found(roots, &root, config.dev, now).await?;

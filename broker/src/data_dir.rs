@@ -6,10 +6,14 @@ use std::{
 };
 
 use keyvouch_evidence::sim;
-use keyvouch_host::{cannot, private_dir, read, read_token, write_private};
-use keyvouch_protocol::{Digest, Result, Secret, limits};
+use keyvouch_host::{cannot, private_dir, read, read_text, read_token, write_private};
+use keyvouch_protocol::{Digest, Result, Secret, ensure, limits};
+use keyvouch_storage::Database;
 
 const DEV_ENV: &str = "dev.env";
+const PIN: &str = "pin";
+/// Its presence says that the deployment lives in PostgreSQL.
+const ELSEWHERE: &str = "uses-postgresql";
 
 pub(crate) struct DataDir(PathBuf);
 
@@ -36,6 +40,36 @@ impl DataDir {
         self.0.join(DEV_ENV)
     }
 
+    /// A directory belongs to one deployment. With `None`, a new one is about to be founded.
+    pub(crate) fn check_pin(&self, pin: Option<Digest>) -> Result<()> {
+        let file = self.0.join(PIN);
+        let known = file.exists().then(|| read_text(&file)).transpose()?;
+        let found = if pin.is_some() { "another" } else { "none" };
+        ensure!(
+            known.is_none_or(|known| known.parse().ok() == pin),
+            BadInput,
+            "{} is of one deployment, and the database holds {found}: check --database, or use a new data directory",
+            file.display()
+        );
+        Ok(())
+    }
+
+    /// After a move to PostgreSQL, the SQLite file still has keys that may since have been disabled.
+    pub(crate) fn check_database(&self, is_given: bool) -> Result<()> {
+        let marker = self.0.join(ELSEWHERE);
+        ensure!(
+            is_given || !marker.exists(),
+            BadInput,
+            "this data directory was last served with PostgreSQL: give --database, or delete {}",
+            marker.display()
+        );
+        Ok(())
+    }
+
+    pub(crate) fn note_database(&self, database: &Database) -> Result<()> {
+        if database.is_shared() { write_private(&self.0.join(ELSEWHERE), b"") } else { Ok(()) }
+    }
+
     /// The roots of this directory's simulators, which are made on first use.
     pub(crate) fn simulator_root(&self) -> Result<Vec<u8>> {
         let dir = self.0.join("sim");
@@ -60,7 +94,7 @@ impl DataDir {
 
     /// Writes the pin, and for a dev deployment all that a shell needs to use it.
     pub(crate) fn announce(&self, url: &str, pin: &Digest, dev: bool) -> Result<()> {
-        write_private(&self.0.join("pin"), format!("{pin}\n").as_bytes())?;
+        write_private(&self.0.join(PIN), format!("{pin}\n").as_bytes())?;
         if !dev {
             return Ok(());
         }

@@ -12,7 +12,9 @@ use keyvouch_protocol::{Clock, Code, Namespace, Result, ensure, foreign::Foreign
 use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
-use crate::{EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir, issuers::Issuers};
+use crate::{
+    EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir, issuers::Issuers,
+};
 
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
@@ -25,8 +27,8 @@ pub struct Settings {
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true", value_name = "BOOL")]
     #[arg(value_parser = clap::builder::BoolishValueParser::new(), hide_possible_values = true)]
     pub dev: Option<bool>,
-    /// Be only the `verifier`, only the `broker` that releases keys, or `both` [default: both]
-    #[arg(long, value_name = "ROLE", hide_possible_values = true)]
+    /// Which parties of RATS it is. Only `serve` has a flag for this, since `--role` names a token's elsewhere.
+    #[arg(skip)]
     pub role: Option<ServiceRole>,
     /// Where the database, the root key and the first token are kept [default: keyvouch-data, or keyvouch-dev]
     #[arg(long, value_name = "DIR")]

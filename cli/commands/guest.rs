@@ -143,6 +143,11 @@ impl Datakey {
     pub(crate) async fn run(self, guest: &Guest, output: Output) -> Result<()> {
         match self {
             Self::New { name, edek_out, context } => {
+                if let Some(path) = edek_out.as_deref().filter(|path| path.exists()) {
+                    let cause =
+                        format!("{} exists, and may be the only way to another data key", path.display());
+                    return Err(keyvouch_client::Code::BadInput.because(cause));
+                }
                 let key = guest.new_data_key(&name, &context.parse()?).await?;
                 edek_out.map(|path| write_private(&path, &key.edek)).transpose()?;
                 print_base64(output, "dek", &key.dek, Some(&key.edek))

@@ -111,7 +111,7 @@ pub(crate) enum SecretCommand {
         name: String,
         /// The file, or - for standard input
         file: PathBuf,
-        /// A reference whose guests may fetch it. Repeat the flag for several
+        /// A reference whose guests may fetch it. Repeat the flag for several. These replace any that it had
         #[arg(long, required = true, value_name = "REFERENCE", value_delimiter = ',')]
         allow: Vec<String>,
         #[command(flatten)]

@@ -133,6 +133,11 @@ impl Reference {
                     (require_credential, require_revocation_check);
                 let added = admin.add_reference(&request).await?;
                 output.result(&added, as_toml)?;
+                let first =
+                    added.expects.measurements.get("pcr0").filter(|_| added.expects.platform == "nitro");
+                if first.is_some_and(|digits| digits.bytes().all(|digit| digit == b'0')) {
+                    note("warning: every debug enclave has these PCRs, so they identify no build");
+                }
                 if !output.json {
                     note(format!(
                         "\nA key serves it once it allows it: `keyvouch key create` or `key update`, with --allow {name}"

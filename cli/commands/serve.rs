@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use clap::Args;
-use keyvouch_broker::Server;
+use keyvouch_broker::{Server, ServiceRole};
 use keyvouch_client::Result;
 use keyvouch_host::SystemClock;
 use serde_json::json;
@@ -18,13 +18,17 @@ pub(crate) struct Serve {
     /// Replace the first admin token, and write the new one to admin.token
     #[arg(long)]
     reset_admin_token: bool,
+    /// Be only the `verifier`, only the `broker` that releases keys, or `both` [default: both]
+    #[arg(long, hide_possible_values = true)]
+    role: Option<ServiceRole>,
     #[command(flatten)]
     settings: SettingsFlags,
 }
 
 impl Serve {
     pub(crate) async fn run(self, output: Output) -> Result<()> {
-        let settings = self.settings.read()?;
+        let mut settings = self.settings.read()?;
+        settings.role = self.role.or(settings.role);
         // Only our own events: a library's may hold what a request did.
         let ours = Targets::new().with_target("keyvouch", settings.log_level()?);
         tracing_subscriber::registry()

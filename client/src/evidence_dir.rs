@@ -5,7 +5,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use keyvouch_evidence::{encoding, platform, snp, tdx, tpm};
+use keyvouch_evidence::{encoding, nvidia, platform, snp, tdx, tpm};
 use keyvouch_host::{cannot, read};
 use keyvouch_protocol::{Code, Result, challenge::Evidence, ensure, limits};
 
@@ -21,6 +21,9 @@ const CERTIFICATES: [&str; 8] = [
     tpm::AK_CHAIN,
 ];
 
+/// AMD's tools save the chain as a file for each certificate.
+const AMD_ISSUERS: [&str; 3] = ["asvk.pem", "ask.pem", "ark.pem"];
+
 /// Reads a directory, and its devices from `device-0` on. A platform follows from the files; any others are ignored.
 pub fn load(dir: &Path) -> Result<Evidence> {
     let mut evidence = load_one(dir)?;
@@ -29,9 +32,18 @@ pub fn load(dir: &Path) -> Result<Evidence> {
     Ok(evidence)
 }
 
-/// Writes Evidence, in place of any that the directory held.
+/// Writes Evidence, in place of any that the directory held. It deletes no file that is not part of that.
 pub fn save(evidence: &Evidence, dir: &Path) -> Result<()> {
     evidence.check_limits()?;
+    let earlier = load_one(dir).ok().and_then(|earlier| platform::named(&earlier.platform).ok());
+    let is_foreign =
+        |file: &&&str| dir.join(file).exists() && earlier.is_none_or(|earlier| !earlier.files.contains(file));
+    if let Some(file) = platform::ALL.iter().flat_map(|platform| platform.files).find(is_foreign) {
+        return Err(Code::BadInput.because(format!(
+            "{} has a {file} that is no part of any Evidence; name a new directory",
+            dir.display()
+        )));
+    }
     save_one(evidence, dir)?;
     for (index, dir) in device_dirs(dir).enumerate() {
         match evidence.devices.get(index) {
@@ -99,6 +111,14 @@ fn read_files(dir: &Path, mut evidence: Evidence, files: &[&str]) -> Result<Evid
         if let Some(path) = names.iter().map(|name| dir.join(name)).find(|path| path.is_file()) {
             evidence = evidence.with(file, encoding::binary(read(&path, limits::BODY)?));
         }
+    }
+    if files.contains(&snp::CHAIN)
+        && evidence.platform != nvidia::PLATFORM.name
+        && evidence.part(snp::CHAIN).is_none()
+    {
+        let apart = read_files(dir, Evidence::new(""), &AMD_ISSUERS)?;
+        let chain = snp::chain_file(AMD_ISSUERS.iter().filter_map(|file| apart.part(file)));
+        evidence.parts.extend((!chain.is_empty()).then(|| (snp::CHAIN.into(), chain.into())));
     }
     Ok(evidence)
 }

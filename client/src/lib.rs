@@ -36,7 +36,10 @@ pub mod vendors;
 
 pub use admin::Admin;
 pub use endpoint::Endpoint;
-pub use guest::{DataKey, EarProgram, EarSource, Verifier, Guest, GuestOptions, Introduction, Model, Pod, Released, X509Svid};
+pub use guest::{
+    DataKey, EarProgram, EarSource, Guest, GuestOptions, Introduction, Model, Pod, Released, Verifier,
+    X509Svid,
+};
 pub use init_data::InitData;
 pub use keyvouch_host::forbid_core_dumps;
 pub use keyvouch_protocol::{

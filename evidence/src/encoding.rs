@@ -6,6 +6,8 @@ use base64::{
 };
 use keyvouch_protocol::text;
 
+/// Fewer printable bytes before zeros could be chance.
+const SHORTEST_TEXT: usize = 64;
 const ANY_PADDING: GeneralPurposeConfig =
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent);
 
@@ -13,7 +15,10 @@ const ANY_PADDING: GeneralPurposeConfig =
 ///
 /// No report, quote or certificate is made of those alphabets alone, so this never misreads one.
 pub fn binary(saved: Vec<u8>) -> Vec<u8> {
-    let decoded = text::decode(&saved).ok().and_then(|text| {
+    let unpadded = &saved[..saved.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1)];
+    let is_text = unpadded.len() >= SHORTEST_TEXT
+        && unpadded.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace());
+    let decoded = text::decode(if is_text { unpadded } else { &saved }).ok().and_then(|text| {
         let packed: String = text.split_ascii_whitespace().collect();
         let base64 = |alphabet| GeneralPurpose::new(alphabet, ANY_PADDING).decode(&packed).ok();
         let digits = packed.strip_prefix("0x").unwrap_or(&packed);

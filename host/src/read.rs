@@ -14,6 +14,8 @@ use crate::cannot;
 
 const TOKEN_LIMIT: usize = 16 << 10;
 /// A longer line comes in pieces, none of which will parse.
+/// Such a file is converted in memory.
+const UTF16_LIMIT: u64 = 256 << 20;
 const LINE_LIMIT: u64 = 16 << 20;
 
 /// Reads at most `limit` bytes, unchanged. `-` is standard input.
@@ -36,12 +38,24 @@ pub fn read_text(path: &Path) -> Result<String> {
     text::decode(&read(path, limits::BODY)?).map_err(|error| error.about(path.display()))
 }
 
-/// The lines that are not blank of a UTF-8 file of any size. `-` is standard input.
+/// The lines that are not blank of a text file of any size. `-` is standard input.
 pub fn read_lines(path: &Path) -> Result<impl Iterator<Item = Result<String>>> {
     let mut source = BufReader::new(open(path)?);
     let start = source.fill_buf().map_err(cannot("read", path))?;
     let is_utf16 = matches!(start, [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, 1..=255, ..] | [1..=255, 0, ..]);
-    ensure!(!is_utf16, BadInput, "{} is UTF-16; save it as UTF-8", path.display());
+    if is_utf16 {
+        let mut all = Vec::new();
+        source.by_ref().take(UTF16_LIMIT).read_to_end(&mut all).map_err(cannot("read", path))?;
+        ensure!(
+            (all.len() as u64) < UTF16_LIMIT,
+            BadInput,
+            "{} is too large for UTF-16; save it as UTF-8",
+            path.display()
+        );
+        source = BufReader::new(Box::new(io::Cursor::new(
+            text::decode(&all).map_err(|error| error.about(path.display()))?,
+        )));
+    }
     let next = move || {
         let mut line = Vec::new();
         match source.by_ref().take(LINE_LIMIT).read_until(b'\n', &mut line) {

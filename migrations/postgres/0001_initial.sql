@@ -6,6 +6,7 @@ CREATE TABLE deployment (
     dev     BIGINT NOT NULL,
     root    TEXT   NOT NULL, -- the root key for whatever is stored from now on
     epoch   BIGINT NOT NULL, -- grows when that changes; a row from an earlier epoch awaits rewrapping
+    rotating BIGINT NOT NULL DEFAULT 0, -- the root key may have a newer version than any epoch knows
     changes BIGINT NOT NULL, -- grows with whatever a watching guest has to hear of
     created BIGINT NOT NULL
 );

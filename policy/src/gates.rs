@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use keyvouch_protocol::{
     Code, Error, Name, Result, Timestamp,
     admin::{Accept, KeyInfo, Rules, VersionInfo},
-    appraisal::{Appraisal, Basis, Facts, Tier, claim},
+    appraisal::{Appraisal, Basis, Facts, ISSUED, Tier, claim},
     audit::Check,
     bind::{Holder, Origin},
     ensure,
@@ -193,7 +193,8 @@ fn appraisal_affirms(guest: &Guest<'_>, checks: &mut Vec<Check>) -> Result<()> {
     let vector = &guest.appraisal.vector;
     let required: &[&str] = match guest.facts.basis {
         Basis::Software => &[claim::INSTANCE_IDENTITY],
-        _ => &[claim::EXECUTABLES, claim::HARDWARE],
+        _ if guest.facts.platform == ISSUED => &[claim::EXECUTABLES, claim::HARDWARE],
+        _ => &[claim::INSTANCE_IDENTITY, claim::EXECUTABLES, claim::HARDWARE],
     };
     let accepted = |name: &str| match name {
         claim::CONFIGURATION | claim::RUNTIME_OPAQUE => guest.facts.debug,

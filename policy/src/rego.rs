@@ -115,6 +115,12 @@ impl Policy {
             "a policy has at most {} bytes",
             limits::POLICY
         );
+        // The interpreter would take it for the end, and lose the rules after it.
+        if let Some((before, _)) = source.split_once('\0') {
+            return Err(
+                Code::PolicyInvalid.because(format!("line {} has a NUL byte", before.split('\n').count()))
+            );
+        }
         let source = source.to_owned();
         let worker =
             thread::Builder::new().stack_size(STACK).spawn(move || Self::compile_here(dialect, source));
@@ -327,6 +333,7 @@ mod tests {
             ("allow if print(input)", "print"),
             ("allow if startswiht(\"a\", \"a\")", "startswiht"),
             ("allow if { trim(1, 9) with trim as numbers.range }", "`with`"),
+            ("allow if not barred\n\0barred := true", "line 3 has a NUL"),
             ("allow if x > 1", "unsafe"),
             (&format!("allow if {}1{}", "[".repeat(400), "]".repeat(400)), "policy.rego:"),
         ] {

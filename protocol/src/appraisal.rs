@@ -7,6 +7,9 @@ use serde::{Deserialize, Serialize};
 /// The platform of a guest that has no hardware Evidence.
 pub const SOFTWARE: &str = "software";
 
+/// The platform of a guest whose Evidence only an outside issuer has seen.
+pub const ISSUED: &str = "ear";
+
 /// What stands behind a guest's claims.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]

@@ -154,6 +154,14 @@ impl Database {
         SQLITE.iter().map(|migration| migration.version).max().unwrap_or_default()
     }
 
+    /// Empties SQLite's log, whose old pages may hold what has been destroyed. A reader can put that off.
+    pub async fn scrub(&self) -> Result<()> {
+        if !self.postgres {
+            self.writer.execute("PRAGMA wal_checkpoint(TRUNCATE)").await.map_err(outage)?;
+        }
+        Ok(())
+    }
+
     /// Closes the connections.
     pub async fn close(&self) {
         self.readers.close().await;

@@ -23,6 +23,8 @@ pub struct Deployment {
     pub dev: bool,
     /// What wraps whatever is stored from now on.
     pub root: Root,
+    /// Whether a rotation of that root has begun and not ended.
+    pub rotating: bool,
     /// Grows with whatever a watching guest has to hear of.
     pub changes: u64,
 }
@@ -108,7 +110,12 @@ impl Database {
     /// The deployment, or `None` before the first start.
     pub async fn deployment(&self) -> Result<Option<Deployment>> {
         let read = |row: &Row| {
-            Ok(Deployment { dev: row.flag("dev")?, root: Root::read(row)?, changes: row.number("changes")? })
+            Ok(Deployment {
+                dev: row.flag("dev")?,
+                root: Root::read(row)?,
+                rotating: row.flag("rotating")?,
+                changes: row.number("changes")?,
+            })
         };
         sql!("SELECT * FROM deployment").one(self, read).await
     }

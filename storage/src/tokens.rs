@@ -67,7 +67,7 @@ impl Batch {
         ))
     }
 
-    /// Revokes a token and all that descend from it.
+    /// Revokes a token and all that descend from it, and withdraws the approvals that they gave.
     pub fn revoke_token(self, name: &str, now: Timestamp) -> Self {
         self.then(sql!(
             "WITH RECURSIVE family (name) AS (
@@ -76,6 +76,10 @@ impl Batch {
              UPDATE admin_tokens SET revoked = $2 WHERE revoked IS NULL AND name IN (SELECT name FROM family)",
             name,
             now,
+        ))
+        .then(sql!(
+            "UPDATE approvals SET approver = NULL
+             WHERE approver IN (SELECT 'admin:' || name FROM admin_tokens WHERE revoked IS NOT NULL)"
         ))
     }
 }

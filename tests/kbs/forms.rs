@@ -136,7 +136,11 @@ fn each_capture_gives_the_same_verdict_in_trustees_form() {
             match (verifier.verify(&evidence, &held, at), verifier.verify(&native, &held, at)) {
                 (Ok(adapted), Ok(direct)) => {
                     let compared = adapted.devices().first().unwrap_or(&adapted);
-                    assert_eq!(compared.facts().measurements, direct.facts().measurements, "{dir:?}");
+                    // Trustee's form has no place for the certificate of a TPM's key.
+                    let [mut ours, mut theirs] =
+                        [compared, &direct].map(|claims| claims.facts().measurements.clone());
+                    assert_eq!(ours.remove("ak_anchor").is_some(), theirs.remove("ak_anchor").is_some());
+                    assert_eq!(ours, theirs, "{dir:?}");
                     assert_eq!(
                         tee.bound(&adapted, &evidence, &attestation).unwrap_err().code.as_str(),
                         "BINDING_INVALID"

@@ -176,3 +176,18 @@ async fn a_guest_watches_only_what_it_was_given() {
     world.admin.revoke_reference(&"good".parse().unwrap()).await.unwrap();
     assert_eq!(watch(&result, &guest.cnf, 1).await, Ok(Notice::Attest));
 }
+
+#[test]
+fn an_agent_has_its_directory_to_itself_and_clears_what_a_killed_one_left() {
+    let dev = Dev::start();
+    dev.secret("s", "--allow good");
+    let mut agent = Agent::start(&dev.guest("good"), "--hold-secret s");
+    agent.next("holding");
+    let second = format!("agent --agent-dir {} --hold-secret other", agent.dir.path().display());
+    dev.guest("good").fails(&second, 2, "BAD_INPUT");
+    assert!(agent.file("secrets/s").is_some());
+
+    agent.child.kill().and_then(|()| agent.child.wait()).unwrap();
+    agent.child = dev.guest("good").command(&second).stdout(Stdio::null()).spawn().unwrap();
+    super::rig::until(|| agent.file("secrets/s").is_none());
+}

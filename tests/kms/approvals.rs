@@ -103,3 +103,13 @@ fn nobody_mints_their_own_approver() {
     }
     ask(&first, "key create k --allow good");
 }
+
+#[test]
+fn revoking_a_token_withdraws_its_approvals() {
+    let rig = Rig::start(|_, _| {});
+    let (alice, bob) = guarded(&rig);
+    let line = "key create k --allow good";
+    bob.ok(&format!("approval approve {}", ask(alice, line)));
+    alice.ok("token revoke bob");
+    alice.fails(line, 1, "APPROVAL_REQUIRED");
+}

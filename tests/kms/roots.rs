@@ -223,3 +223,27 @@ fn a_kill_in_the_middle_of_a_migration_loses_no_key() {
     fs::remove_file(shell.path("data/root.key")).unwrap();
     all_open(&start().1);
 }
+
+#[test]
+fn a_rotation_that_is_cut_short_shows_as_pending_until_it_is_resumed() {
+    let rig = Rig::start(|_, _| {});
+    let operator = &rig.operator;
+    super::rig::put_secret(operator);
+    // The state after a crash between the root's new version and the new epoch.
+    let (old, new) = (operator.read("data/root.key"), format!("keyvouch-root-v1:{}\n", "ab".repeat(32)));
+    tokio::runtime::Runtime::new().unwrap().block_on(async {
+        let database =
+            sqlx::SqlitePool::connect(operator.path("data/keyvouch.db").to_str().unwrap()).await.unwrap();
+        sqlx::query("UPDATE deployment SET rotating = 1").execute(&database).await.unwrap();
+    });
+    operator.write("data/root.key", &new);
+    rig.is_down("root key");
+    operator.write("data/root.key", [&old, new.as_bytes()].concat());
+
+    assert!(operator.json("root status")["pending"]["file"].as_u64() > Some(1));
+    operator.fails("root rotate", 3, "UNAVAILABLE");
+    assert_eq!(operator.json("root resume")["pending"], serde_json::json!({}));
+    operator.write("data/root.key", &new);
+    rig.recovers();
+    super::rig::guest(operator).ok("fetch s");
+}

@@ -62,3 +62,14 @@ fn init_data_is_checked_against_mrconfigid() {
     assert_eq!(guest.ok("fetch s"), "s");
     plain.fails("fetch s", 1, "INIT_DATA_MISMATCH");
 }
+
+#[test]
+fn a_revoked_platform_is_recorded_but_not_each_time() {
+    let dev = Dev::start();
+    let revoked = approved(&dev).with("SIM_REVOKED", 1);
+    for _ in 0..4 {
+        revoked.fails("fetch s", 1, "CERT_REVOKED");
+    }
+    let denials = dev.operator.rows("audit list --outcome denied");
+    assert!((1..4).contains(&denials.len()) && denials[0]["code"] == "CERT_REVOKED", "{denials:?}");
+}

@@ -68,6 +68,8 @@ fn only_the_pcrs_that_a_quote_selects_become_claims() {
     let (shell, tpm) = (Shell::new(&dir), Swtpm::start(&Shell::new(&dir), "tpm"));
     tpm.make_key("0x81010002", "ecc256:ecdsa-sha256");
     tpm.extend(7);
+    tpm.run("quote -c 0x81010002 -l sha256:all -q 01 -m quote.msg -s quote.sig -o pcrs.bin");
+    assert_eq!(shell.json("evidence verify .")["tpm"]["pcrs"].as_object().unwrap().len(), 24);
     tpm.run("quote -c 0x81010002 -l sha256:0,7 -q 01 -m quote.msg -s quote.sig -f plain");
     for read in ["sha256:0,7", "sha256:all"] {
         tpm.run(&format!("pcrread {read} -o pcrs.bin"));
@@ -88,4 +90,31 @@ fn a_tpm_is_a_device_or_a_local_socket() {
         guest.fails(&format!("evidence collect --out out --tpm {tpm}"), 2, "BAD_INPUT");
     }
     assert_eq!(guest.read("notes"), b"keep");
+}
+
+#[test]
+#[ignore = "needs swtpm and openssl"]
+fn a_certified_key_matches_a_reference_to_its_root_and_one_to_itself() {
+    let dir = tempfile::tempdir().unwrap();
+    let (shell, tpm) = (Shell::new(&dir), Swtpm::start(&Shell::new(&dir), "tpm"));
+    tpm.guest(&shell, "tpm").ok("evidence collect --out lone");
+    std::fs::create_dir(shell.path("certified")).unwrap();
+    for line in [
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=root -keyout root.key -out root.pem",
+        "x509 -new -subj /CN=ak -force_pubkey lone/ak.der -CA root.pem -CAkey root.key -out certified/ak-cert.pem",
+    ] {
+        let mut openssl = std::process::Command::new("openssl");
+        assert!(openssl.args(line.split(' ')).current_dir(&dir).output().unwrap().status.success(), "{line}");
+    }
+    let dev = Dev::start_with(&format!("--tpm-roots {}", shell.path("root.pem").display()));
+    let guest = tpm.guest(&dev.guest("tpm"), "tpm").with("CERTIFICATES", shell.path("certified").display());
+    dev.approve("fleet", &guest);
+    dev.operator.ok(&format!("reference add one --from-evidence {}", shell.path("lone").display()));
+    for name in ["fleet", "one"] {
+        dev.secret(name, &format!("--allow {name}"));
+        assert_eq!(guest.ok(&format!("fetch {name}")), name);
+        dev.operator.ok(&format!("evidence diff evidence --reference {name}"));
+    }
+    dev.operator.ok("reference revoke one");
+    assert_eq!(guest.ok("fetch fleet"), "fleet");
 }

@@ -134,7 +134,7 @@ async fn gate_3_a_changed_measurement_revokes_but_a_changed_policy_only_denies()
     let mut simulation = world.simulation("good");
     simulation.updates_behind = 1;
     behind.attester = Simulated::snp(simulation).unwrap();
-    assert_eq!(code(renew(&behind).await), Code::MeasurementRejected);
+    assert_eq!(code(renew(&behind).await), Code::TcbOutOfDate);
     world.admin.revoke_reference(&"good".parse().unwrap()).await.unwrap();
     assert_eq!(code(renew(&steady).await), Code::MeasurementRejected);
     assert!(!is_revoked(&world, &behind.id).await && !is_revoked(&world, &steady.id).await);

@@ -49,9 +49,9 @@ struct Keys {
 #[derive(Deserialize)]
 pub(crate) struct Claims {
     pub(crate) sub: String,
-    exp: u64,
+    exp: f64,
     #[serde(default)]
-    nbf: u64,
+    nbf: f64,
     #[serde(flatten)]
     pub(crate) others: serde_json::Map<String, Value>,
 }
@@ -109,8 +109,9 @@ impl Provider {
         let claims: Claims = jsonwebtoken::decode(token, &key, &validation)
             .map_err(|_| refused("its signature, issuer or audience is wrong, or it lacks sub or exp"))?
             .claims;
-        ensure!(now.0 < claims.exp, Unauthenticated, "the JWT expired at {}", Timestamp(claims.exp));
-        ensure!(claims.nbf <= now.plus(limits::CLOCK_SKEW).0, Unauthenticated, "the JWT is not valid yet");
+        let [from, until] = [claims.nbf, claims.exp].map(|seconds| Timestamp(seconds as u64));
+        ensure!(now < until, Unauthenticated, "the JWT expired at {until}");
+        ensure!(from <= now.plus(limits::CLOCK_SKEW), Unauthenticated, "the JWT is not valid yet");
         ensure!(
             (1..=SUBJECT_LIMIT).contains(&claims.sub.len()),
             Unauthenticated,

@@ -18,10 +18,15 @@ impl Admin {
 
     /// Gives the root key a new version. The steps that follow put everything under it.
     pub(crate) async fn rotate_root(&self) -> Result<RootStatus> {
-        let (store, root) = (&self.broker.store, self.broker.store.deployment().await?.root);
-        self.broker.custody.prepare_root(store, &root.name, true).await?;
+        let (store, custody) = (&self.broker.store, &self.broker.custody);
+        let (_alone, root) = (custody.rotation.lock().await, store.deployment().await?.root);
+        custody.prepare_root(store, &root.name, true).await?;
+        // The intent comes first. Otherwise a crash could leave a new version that no key is under,
+        // with nothing shown as pending, and the operator would delete the old one.
         let record = self.deployment_record("root-rotate").detailed(&root.name);
-        self.narrow(Batch::default().switch_root(&root, &root.name), record).await?;
+        self.narrow(Batch::default().begin_rotation(&root), record).await?;
+        custody.rotate_root(&root.name).await?;
+        store.commit(Batch::default().end_rotation()).await?;
         self.root_status().await
     }
 
@@ -32,10 +37,13 @@ impl Admin {
             return Ok(status);
         }
         let root = store.deployment().await?.root;
+        self.broker.custody.knows_root(&to)?;
+        // Whoever controls the new root can open every key. Approval comes before that root is made.
+        let mut record =
+            self.deployment_record("root-migrate").detailed(format!("from {} to {to}", root.name));
+        let approvals = self.approvals_for(&mut record, None).await?;
         self.broker.custody.prepare_root(store, &to, false).await?;
-        // Whoever controls the new root can open every key.
-        let record = self.deployment_record("root-migrate").detailed(format!("from {} to {to}", root.name));
-        self.widen(Batch::default().switch_root(&root, &to), record).await?;
+        store.commit(approvals.switch_root(&root, &to).record(record)).await?;
         self.root_status().await
     }
 
@@ -63,6 +71,10 @@ impl Admin {
 
 /// Puts some more keys under the present root, and returns how many.
 pub(crate) async fn step(broker: &Broker, actor: &str) -> Result<usize> {
+    let _alone = broker.custody.rotation.lock().await;
+    if broker.store.deployment().await?.rotating {
+        broker.store.commit(Batch::default().end_rotation()).await?;
+    }
     let (batch, count) = broker.custody.rewrap_step(&broker.store).await?;
     if count > 0 {
         let record = Record::new(broker.clock.now(), None, actor, "root-rewrap", Outcome::Changed);

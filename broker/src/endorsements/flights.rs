@@ -48,6 +48,7 @@ pub(super) struct Flight {
     /// Turns true if the item gets stored, and closes when the fetch ends.
     stored: watch::Receiver<bool>,
     patience: Instant,
+    is_retry: bool,
 }
 
 impl Flights {
@@ -71,13 +72,16 @@ impl Flights {
         stream::poll_fn(|context| queue.poll_recv(context)).for_each_concurrent(None, fly).await;
     }
 
-    /// Whether one of the alternatives was stored in time.
-    pub(super) async fn wait_for(&self, broker: &Broker, alternatives: &[Wanted]) -> bool {
+    /// Whether one of the alternatives was stored in time. For what is not `required`, a guest waits only on the first fetch.
+    pub(super) async fn wait_for(&self, broker: &Broker, alternatives: &[Wanted], required: bool) -> bool {
+        let deadline = Instant::now() + PATIENCE;
         for wanted in alternatives {
-            let Some(mut flight) = self.start(broker, wanted) else { continue };
-            if let Ok(Ok(_)) =
-                tokio::time::timeout_at(flight.patience, flight.stored.wait_for(|stored| *stored)).await
-            {
+            let Some(mut flight) = self.start(broker, wanted).filter(|flight| required || !flight.is_retry)
+            else {
+                continue;
+            };
+            let stored = flight.stored.wait_for(|stored| *stored);
+            if let Ok(Ok(_)) = tokio::time::timeout_at(flight.patience.min(deadline), stored).await {
                 return true;
             }
         }
@@ -103,7 +107,11 @@ impl Flights {
         }
         let (sender, stored) = watch::channel(false);
         self.queue.0.send((wanted.clone(), sender)).ok()?;
-        let flight = Flight { stored, patience: Instant::now() + PATIENCE };
+        let flight = Flight {
+            stored,
+            patience: Instant::now() + PATIENCE,
+            is_retry: missed.is_some_and(|(_, backoff)| backoff > 0),
+        };
         state.in_flight.insert(id, flight.clone());
         Some(flight)
     }

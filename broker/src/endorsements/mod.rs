@@ -6,8 +6,9 @@ mod settings;
 use std::{sync::Arc, time::Duration};
 
 pub(crate) use flights::Flights;
+use futures_util::future::join_all;
 use keyvouch_evidence::{Claims, Endorsements, endorsements::Wanted, snp};
-use keyvouch_protocol::{Code, Result, Timestamp, admin::Endorsement, challenge::Evidence};
+use keyvouch_protocol::{Code, Error, Result, Timestamp, admin::Endorsement, challenge::Evidence};
 use keyvouch_storage::Batch;
 pub use settings::EndorsementSettings;
 
@@ -37,16 +38,24 @@ pub(crate) async fn verify(
     evidence.check_limits()?;
     let wanted = broker.verifier.wanted(evidence)?;
     let (mut stale, mut lacking) = (Endorsements::new(), None);
-    for alternatives in wanted.chunk_by(|left, right| left.file() == right.file()) {
-        let (file, required) = (alternatives[0].file(), alternatives.iter().any(Wanted::required));
-        let mut found = stored(broker, alternatives, now).await?;
-        let current = |found: &Option<Endorsement>| found.as_ref().is_some_and(|found| now <= found.expires);
-        if !current(&found)
+    let current = |found: &Option<Endorsement>| found.as_ref().is_some_and(|found| now <= found.expires);
+    // All at once, so that a vendor that hangs costs one wait.
+    let groups = wanted.chunk_by(|left, right| left.file() == right.file());
+    let looked_up = groups.map(|alternatives| async move {
+        let (required, found) =
+            (alternatives.iter().any(Wanted::required), stored(broker, alternatives, now).await?);
+        let arrived = !current(&found)
             && (required || lists == Lists::Fetch)
-            && broker.flights.wait_for(broker, alternatives).await
-        {
-            found = stored(broker, alternatives, now).await?;
-        }
+            && broker.flights.wait_for(broker, alternatives, required).await;
+        Ok::<_, Error>((
+            alternatives,
+            required,
+            if arrived { stored(broker, alternatives, now).await? } else { found },
+        ))
+    });
+    for outcome in join_all(looked_up.collect::<Vec<_>>()).await {
+        let (alternatives, required, found) = outcome?;
+        let file = alternatives[0].file();
         if required && !current(&found) {
             // The rest is still looked for, so that one attempt notes all that is missing.
             lacking.get_or_insert_with(|| alternatives[0].id());
@@ -103,7 +112,7 @@ async fn keep_fresh(broker: &Broker) {
         // Storage logs a failure, and the next round makes up for it.
         let due = broker.store.endorsements_due(broker.clock.now()).await.unwrap_or_default();
         for wanted in due.iter().filter_map(|id| Wanted::from_id(id).ok()) {
-            broker.flights.wait_for(broker, &[wanted]).await;
+            broker.flights.wait_for(broker, &[wanted], true).await;
         }
         tokio::time::sleep(REFRESH_INTERVAL).await;
     }

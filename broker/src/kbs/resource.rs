@@ -7,10 +7,9 @@ use keyvouch_policy::{
     trustee::{Governance, Kind, Values},
 };
 use keyvouch_protocol::{
-    Bytes, Code, Digest, Name, Namespace, Result, Timestamp,
+    Bytes, Name, Namespace, Result, Timestamp,
     audit::{Outcome, Record},
     bind::{Origin, bind_kbs},
-    cbor,
     kbs::SignedHandshake,
 };
 use keyvouch_storage::Batch;
@@ -57,14 +56,7 @@ pub(crate) async fn fetch(
             }
         };
     // A cookie can be replayed, so the same denial is recorded once for it.
-    let once = Digest::of(&cbor::encode(&(handshake.id, &name, record.code)));
-    match broker
-        .deny(Batch::default().spend_procedure(&once, handshake.expires), record, public.clone())
-        .await
-    {
-        again if again.code == Code::ReplayDetected => Err(public),
-        refusal => Err(refusal),
-    }
+    Err(broker.deny_once(&(handshake.id, &name, record.code), handshake.expires, record, public).await)
 }
 
 async fn governance(

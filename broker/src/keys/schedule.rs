@@ -61,7 +61,8 @@ pub(crate) async fn destroy_due(broker: &Broker, now: Timestamp) -> Result<()> {
             // Elsewhere first: after a crash between the two, the row still says what is left to do.
             broker.custody.destroy(store, &version, now).await?;
             let record = record(&version.key, version.version, "key-destroy", now);
-            store.commit(Batch::default().destroy_version(&version, due).record(record)).await
+            store.commit(Batch::default().destroy_version(&version, due).record(record)).await?;
+            store.database().scrub().await
         };
         outcome = destroyed.await.and(outcome);
     }

@@ -9,7 +9,7 @@ use keyvouch_protocol::{
     edek::{Context, Edek},
     ensure, key_pair,
 };
-use keyvouch_storage::{Batch, Generation, Keeper, Roots, Store};
+use keyvouch_storage::{Batch, Generation, Keeper, Roots, ServiceKey, Store};
 use quick_cache::sync::Cache;
 use tokio::sync::Mutex;
 
@@ -24,6 +24,8 @@ pub(crate) struct Custody {
     /// Seconds for which those are used. After that the root has to agree again.
     cache_ttl: u64,
     probed: Mutex<Option<(Timestamp, Result<()>)>>,
+    /// Held while the root gets a new version, so that no rewrapping takes that rotation for one cut short.
+    pub(crate) rotation: Mutex<()>,
 }
 
 /// One version of a key, ready for use.
@@ -36,7 +38,13 @@ pub(super) struct Opened {
 
 impl Custody {
     pub(crate) fn new(roots: Roots, cache_ttl: u64) -> Self {
-        Self { roots, cache: Cache::new(CACHED_VERSIONS), cache_ttl, probed: Mutex::default() }
+        Self {
+            roots,
+            cache: Cache::new(CACHED_VERSIONS),
+            cache_ttl,
+            probed: Mutex::default(),
+            rotation: Mutex::default(),
+        }
     }
 
     /// Called by `release`, and by `destroy` below for the name of a key that is held elsewhere.
@@ -116,7 +124,7 @@ impl Custody {
         Ok(())
     }
 
-    /// Makes the root `name` ready to take over: with `rotate`, under a new version.
+    /// Makes the root `name` ready to take over, or with `rotate` to get a new version.
     pub(crate) async fn prepare_root(&self, store: &Store, name: &str, rotate: bool) -> Result<()> {
         // This replica cannot write to the others' copies of a file.
         let may_change = !(self.roots.is_file(name)? && store.database().is_shared());
@@ -125,9 +133,16 @@ impl Custody {
             BadInput,
             "replicas have their own copies of a key file: give each the same new file, and migrate to that"
         );
-        self.roots.prepare(name, may_change).await?;
+        self.roots.prepare(name, may_change && !rotate).await
+    }
+
+    pub(crate) fn knows_root(&self, name: &str) -> Result<()> {
+        self.roots.keeper(name).map(drop)
+    }
+
+    pub(crate) async fn rotate_root(&self, name: &str) -> Result<()> {
         let (keeper, key) = self.roots.keeper(name)?;
-        if rotate { keeper.rotate(&key).await } else { Ok(()) }
+        keeper.rotate(&key).await
     }
 
     /// See [`Store::rewrap_step`].
@@ -151,14 +166,19 @@ impl Custody {
         store.next_generation(&self.roots, serial, starts, retire).await.map_err(outage)
     }
 
-    /// Whether the root works. Anyone can ask, so the root is asked at most once a second.
-    pub(crate) async fn probe(&self, root: &str, clock: &dyn Clock) -> Result<()> {
+    /// Whether the root wraps, and opens a key that is stored. Anyone can ask, so the root is asked at most once a second.
+    pub(crate) async fn probe(&self, store: &Store, clock: &dyn Clock) -> Result<()> {
+        let root = store.deployment().await?.root.name;
         let (asked, mut probed) = (clock.now(), self.probed.lock().await);
         match &*probed {
             // Those who queued behind a slow probe share its answer.
             Some((at, outcome)) if (asked..=clock.now()).contains(at) => outcome.clone(),
             _ => {
-                let outcome = self.roots.probe(root).await.map_err(outage);
+                let works = async {
+                    self.roots.probe(&root).await?;
+                    store.database().service_key(&self.roots, ServiceKey::STATE).await.map(drop)
+                };
+                let outcome = works.await.map_err(outage);
                 probed.insert((clock.now(), outcome)).1.clone()
             }
         }

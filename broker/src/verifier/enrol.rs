@@ -2,7 +2,7 @@
 
 use keyvouch_policy::Witness;
 use keyvouch_protocol::{
-    Code, Digest, Namespace, Result, Timestamp,
+    Code, Digest, Error, Namespace, Result, Timestamp,
     audit::{Outcome, Record},
     cbor, crypto,
     eca::{EnrolmentId, Factors},
@@ -27,7 +27,12 @@ pub(crate) async fn enrol(
     let key = hpke::PublicKey::from_cose(&request.key)?;
     let credential_id = request.credential.as_ref().map(|proof| proof.id);
     let challenge = enrol::challenge(&broker.pin, namespace, session.get(), &request.key, credential_id);
-    let claims = verify_bound(broker, namespace, evidence, &challenge, now).await?;
+    let claims = match verify_bound(broker, namespace, evidence, &challenge, now).await {
+        Err(cause) if matches!(cause.code, Code::CertRevoked | Code::TcbRevoked | Code::TcbUnmatched) => {
+            return Err(deny_platform(broker, namespace, &evidence.platform, cause, now).await?);
+        }
+        outcome => outcome?,
+    };
 
     // Up to here the sender could be anyone with a captured report, so nothing was recorded.
     let spend = Batch::default().spend_session(&session);
@@ -72,6 +77,23 @@ pub(crate) async fn enrol(
     };
     broker.store.commit(spend.add_enrolment(&enrolment).record(record)).await?;
     Ok(EnrolReply { sealed, next_session: broker.new_session(now) })
+}
+
+/// A vendor's update can shut out a whole fleet, which its operator has to see. Nothing shows such Evidence
+/// to be fresh, so it is recorded once a minute, and only in a namespace that uses the platform.
+async fn deny_platform(
+    broker: &Broker,
+    namespace: &Namespace,
+    platform: &str,
+    cause: Error,
+    now: Timestamp,
+) -> Result<Error> {
+    if broker.store.newest_references(namespace, platform).await?.is_empty() {
+        return Ok(cause);
+    }
+    let minute = Timestamp(now.0 - now.0 % 60);
+    let record = Record::new(now, Some(namespace), "guest", "enrol", Outcome::Denied).denied(&cause);
+    Ok(broker.deny_once(&(namespace, platform, cause.code, minute), minute.plus(60), record, cause).await)
 }
 
 /// The credential's id and its reference's. It is used up only when the bootstrap succeeds, so that

@@ -32,7 +32,7 @@ use crate::{
 
 /// Is it genuine, as an administrator presents it? A lone TPM key is taken as pinned, since they vouch for it.
 pub(crate) async fn verify_presented(broker: &Broker, evidence: &Evidence, now: Timestamp) -> Result<Claims> {
-    let pinned = tpm::pinnable_key(evidence).map(|(_, key)| (tpm::AK.into(), key));
+    let pinned = tpm::lone_key(evidence).map(|key| (tpm::AK.into(), key));
     endorsements::verify(broker, evidence, pinned.into_iter().collect(), Lists::OnlyIfHeld, now).await
 }
 
@@ -111,8 +111,13 @@ pub(crate) async fn match_references(
 /// The references that a guest could match, or if there are none, some to show beside it.
 async fn candidates(broker: &Broker, namespace: &Namespace, facts: &Facts) -> Result<Vec<Reference>> {
     let (store, platform) = (&broker.store, &facts.platform);
-    let alike =
+    let mut alike =
         store.references_for(namespace, platform, reference::anchor(platform, &facts.measurements)).await?;
+    let anchor = reference::anchor(platform, &facts.measurements);
+    if let Some(key) = facts.measurements.get(tpm::KEY_DIGEST).filter(|key| *key != anchor) {
+        let pins = store.references_for(namespace, platform, key).await?.into_iter();
+        alike.extend(pins.filter(|pin| reference::anchor(platform, &pin.expects.measurements) == key));
+    }
     if alike.is_empty() { store.newest_references(namespace, platform).await } else { Ok(alike) }
 }
 

@@ -100,8 +100,11 @@ pub(crate) async fn check_renewal(
     let (appraised, references) = match matched {
         Ok(matched) => matched,
         Err(denial) => {
-            let (mut batch, mut cause) =
-                (on_denial(), denial.public.clone().as_code(Code::MeasurementRejected));
+            let (mut batch, mut cause) = (on_denial(), denial.public.clone());
+            // Neither of these is mended by approving what was seen.
+            if !matches!(cause.code, Code::TcbOutOfDate | Code::DebugEnabled) {
+                cause.code = Code::MeasurementRejected;
+            }
             let facts = witness.facts();
             if workload_changed(&identity.info.facts, &facts) {
                 batch = batch.revoke_identity(&identity.info.id, now);

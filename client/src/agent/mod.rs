@@ -6,7 +6,7 @@
 mod shelf;
 mod socket;
 
-use std::{convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, convert::Infallible, path::PathBuf, sync::Arc, time::Duration};
 
 use keyvouch_protocol::{
     Class, Code, Error, Name, Result,
@@ -24,6 +24,7 @@ use crate::Guest;
 
 /// The least time between two rounds, whatever the broker or the network does.
 const PAUSE: Duration = Duration::from_secs(1);
+const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 
 /// What an agent holds, and how it hands that out.
 #[derive(Clone, Debug)]
@@ -140,10 +141,14 @@ impl Drop for Tidy<'_> {
 
 impl Agent {
     async fn follow(&self) -> Result<Infallible> {
+        // While an outage lasts: the next pause, and the keys that were refused during it, with the time.
+        let (mut backoff, mut refused) = (PAUSE, BTreeMap::new());
         loop {
             let started = Instant::now();
-            match self.refresh().await? {
+            refused.retain(|_, at: &mut Instant| at.elapsed() < self.options.retry);
+            match self.refresh(&mut refused).await? {
                 Ok(()) => {
+                    (backoff, refused) = (PAUSE, BTreeMap::new());
                     self.shelf.report(Event::Attested);
                     self.wait_for_news(started).await;
                 }
@@ -151,7 +156,8 @@ impl Agent {
                 Err(cause) if cause.code.class() == Class::BadInput => return Err(cause),
                 Err(cause) => {
                     let pause =
-                        if cause.code.class() == Class::Unavailable { PAUSE } else { self.options.retry };
+                        if cause.code.class() == Class::Unavailable { backoff } else { self.options.retry };
+                    backoff = (backoff * 2).min(LONGEST_PAUSE);
                     self.shelf.report(Event::Waiting { cause });
                     sleep(pause).await;
                 }
@@ -160,28 +166,28 @@ impl Agent {
         }
     }
 
-    /// Asks for everything. The outer error ends the agent; the inner one means that it should try again.
-    async fn refresh(&self) -> Result<Result<()>> {
+    /// Asks once for everything, so that one key's outage does not put off another's refusal.
+    /// The outer error ends the agent; the inner one means that it should try again.
+    async fn refresh(&self, refused: &mut BTreeMap<usize, Instant>) -> Result<Result<()>> {
         let wanted = self.shelf.wanted();
         // One hardware report serves them all, unless one is refused, which spoils the batch.
-        if wanted.len() > 1 {
-            match self.guest.request(wanted).await {
-                Ok(all) => {
-                    return all
-                        .into_iter()
-                        .enumerate()
-                        .try_for_each(|(at, item)| self.shelf.put(at, item))
-                        .map(Ok);
-                }
-                Err(cause) if matches!(cause.code, Code::TransportError) => return Ok(Err(cause)),
-                Err(_) => {}
-            }
+        if wanted.len() > 1
+            && refused.is_empty()
+            && let Ok(all) = self.guest.request_once(wanted).await
+        {
+            return all.into_iter().enumerate().try_for_each(|(at, item)| self.shelf.put(at, item)).map(Ok);
         }
         let mut trouble = None;
         for (at, operation) in wanted.iter().enumerate() {
-            match self.guest.one(operation.clone()).await {
-                Ok(item) => self.shelf.put(at, item)?,
-                Err(cause) if is_refusal(&cause) => self.shelf.drop_item(at, cause)?,
+            if refused.contains_key(&at) {
+                continue;
+            }
+            match self.guest.request_once(std::slice::from_ref(operation)).await {
+                Ok(items) => items.into_iter().try_for_each(|item| self.shelf.put(at, item))?,
+                Err(cause) if is_refusal(&cause) => {
+                    refused.insert(at, Instant::now());
+                    self.shelf.drop_item(at, cause)?;
+                }
                 Err(cause) => trouble = Some(cause),
             }
         }

@@ -1,7 +1,8 @@
 //! What the agent holds, in memory and as files.
 
 use std::{
-    fs, io,
+    fs::{self, File},
+    io,
     path::{Path, PathBuf},
     sync::{Mutex, MutexGuard, PoisonError},
     time::{Duration, Instant},
@@ -13,6 +14,8 @@ use keyvouch_protocol::{Code, Error, Name, Result, ensure, release::Operation};
 use super::{Event, Reply};
 use crate::Released;
 
+const SECRETS: &str = "secrets";
+const DATA_KEYS: &str = "datakeys";
 /// What `statfs` calls tmpfs and ramfs.
 const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
 
@@ -23,6 +26,7 @@ pub(super) struct Shelf {
     /// For each, what is held and when the broker last stood by it, or else why nothing is.
     items: Mutex<Vec<Result<(Released, Instant)>>>,
     report: Box<dyn Fn(Event) + Send + Sync>,
+    _lock: Option<File>,
 }
 
 impl Shelf {
@@ -31,11 +35,10 @@ impl Shelf {
         dir: Option<&Path>,
         report: Box<dyn Fn(Event) + Send + Sync>,
     ) -> Result<Self> {
-        dir.map(check_in_memory).transpose()?;
+        let lock = dir.map(take_over).transpose()?;
         let place = |operation: &Operation| {
             let (key, _) = operation.target()?;
-            let kind =
-                if matches!(operation, Operation::FetchSecret { .. }) { "secrets" } else { "datakeys" };
+            let kind = if matches!(operation, Operation::FetchSecret { .. }) { SECRETS } else { DATA_KEYS };
             // No name has a '+', so two keys of a namespace never share a file.
             let file = dir.map(|dir| dir.join(kind).join(key.local().replace('/', "+")));
             file.as_deref().map(parent_of).map(private_dir).transpose()?;
@@ -44,10 +47,7 @@ impl Shelf {
         let places = wanted.iter().map(place).collect::<Result<_>>()?;
         let items =
             wanted.iter().map(|_| Err(Code::Unavailable.because("the agent has not been given it yet")));
-        let shelf = Self { items: Mutex::new(items.collect()), places, wanted, report };
-        // Those of an agent that was killed.
-        shelf.remove_files();
-        Ok(shelf)
+        Ok(Self { items: Mutex::new(items.collect()), places, wanted, report, _lock: lock })
     }
 
     pub(super) fn wanted(&self) -> &[Operation] {
@@ -74,6 +74,7 @@ impl Shelf {
         let mut items = self.items();
         if let Ok((old, confirmed)) = &mut items[at]
             && old.version == item.version
+            && self.places[at].1.as_deref().is_none_or(Path::exists)
         {
             (old.id, old.revision, *confirmed) = (item.id, item.revision, Instant::now());
             return Ok(());
@@ -121,6 +122,16 @@ impl Shelf {
     fn items(&self) -> MutexGuard<'_, Vec<Result<(Released, Instant)>>> {
         self.items.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+/// Locks the directory, and removes what an agent that was killed has left in it.
+fn take_over(dir: &Path) -> Result<File> {
+    check_in_memory(dir)?;
+    let lock = File::open(dir).map_err(cannot("open", dir))?;
+    ensure!(lock.try_lock().is_ok(), BadInput, "another agent is using {}", dir.display());
+    let left =
+        [SECRETS, DATA_KEYS].into_iter().flat_map(|kind| fs::read_dir(dir.join(kind))).flatten().flatten();
+    left.map(|entry| entry.path()).try_for_each(|file| remove(&file)).map(|()| lock)
 }
 
 /// The host can read a disk.

@@ -172,7 +172,8 @@ impl Guest {
                 {
                     *self.spare.lock().await = None
                 }
-                Err(error) if retries && error.code.class() == Class::Unavailable && patience.wait().await => {}
+                Err(error)
+                    if retries && error.code.class() == Class::Unavailable && patience.wait().await => {}
                 outcome => return outcome,
             }
         }

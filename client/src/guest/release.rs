@@ -33,8 +33,8 @@ impl Guest {
         let key = PrivateKey::generate(self.options.suite);
         let binding = KeyBinding::for_distribution(key.public(), &session.id);
         let recipient = binding.key_hash()?;
-        let mut occasion = Occasion::new(&deployment_name(&pin), &session.id, &session.nonce)
-            .binding(binding);
+        let mut occasion =
+            Occasion::new(&deployment_name(&pin), &session.id, &session.nonce).binding(binding);
         for operation in operations {
             if let Operation::Issue { form, .. } = operation
                 && let Some(key) = form.key()?

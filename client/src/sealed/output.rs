@@ -50,7 +50,9 @@ impl Output {
     pub(super) fn for_directory(input: &Path, destination: &Path, private: bool) -> Result<Self> {
         ensure!(!is_stream(destination), BadInput, "a directory cannot be written to standard output");
         let exists = destination.exists();
-        let empty = fs::read_dir(destination).is_ok_and(|mut entries| entries.next().is_none());
+        let empty = fs::read_dir(destination).is_ok_and(|mut entries| {
+            entries.all(|entry| entry.is_ok_and(|entry| entry.file_name() == "lost+found"))
+        });
         ensure!(!exists || empty, BadInput, "{} exists and is not an empty directory", destination.display());
         // An existing directory may be a mount point, which nothing can be renamed onto.
         let beside = if exists { destination } else { parent_of(destination) };

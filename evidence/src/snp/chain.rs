@@ -195,7 +195,11 @@ impl Roots {
             lists.push(list.validity());
         }
 
-        let hardware_id = leaf.extension(&oid::HARDWARE_ID).map(<[u8]>::to_vec);
+        let hardware_id = leaf.extension(&oid::HARDWARE_ID).map(|id| match id {
+            // Some certificates wrap it in an OCTET STRING.
+            [4, len @ (8 | 64), inner @ ..] if inner.len() == usize::from(*len) => inner.to_vec(),
+            bare => bare.to_vec(),
+        });
         ensure!(
             hardware_id.is_some() == (kind == SigningKey::Vcek),
             CertMismatch,

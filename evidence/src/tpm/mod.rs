@@ -38,6 +38,9 @@ pub const AK_INTERMEDIATE: &str = "ak-intermediate.der";
 /// The key's certificate and its issuers, or only the issuers.
 pub const AK_CHAIN: &str = "ak-chain.pem";
 
+/// The measurement that names the key itself. A reference's `ak_anchor` may be that, whatever certifies the key.
+pub const KEY_DIGEST: &str = "ak";
+
 pub(crate) const PCR_NAMES: [&str; 24] = [
     "pcr0", "pcr1", "pcr2", "pcr3", "pcr4", "pcr5", "pcr6", "pcr7", "pcr8", "pcr9", "pcr10", "pcr11",
     "pcr12", "pcr13", "pcr14", "pcr15", "pcr16", "pcr17", "pcr18", "pcr19", "pcr20", "pcr21", "pcr22",
@@ -54,9 +57,13 @@ pub const PLATFORM: Platform = Platform {
     name: "tpm",
     marked_by: &[&[MESSAGE]],
     files: &[MESSAGE, SIGNATURE, PCRS, EVENT_LOG, AK, AK_CERT, AK_INTERMEDIATE, AK_CHAIN],
-    measurements: &platform::joined::<26>(&[
+    measurements: &platform::joined::<27>(&[
         // Whoever holds the key can sign any PCRs, so they mean nothing without it.
-        &[Measurement::identifying("ak_anchor", Form::Hex(&[32])), BANK],
+        &[
+            Measurement::identifying("ak_anchor", Form::Hex(&[32])),
+            Measurement::optional(KEY_DIGEST, Form::Hex(&[32])),
+            BANK,
+        ],
         &pcrs(BOOT_PCRS, PCR_FORM),
     ]),
     tcb: &[],
@@ -90,6 +97,11 @@ pub fn pinnable_key(evidence: &Evidence) -> Option<(String, Bytes)> {
     Some((key.digest().to_string(), key.der().into()))
 }
 
+/// The key of TPM Evidence that has no certificate. Whoever presents it as their own vouches for it.
+pub fn lone_key(evidence: &Evidence) -> Option<Bytes> {
+    pinnable_key(evidence).filter(|_| certificates(evidence).is_empty()).map(|(_, key)| key)
+}
+
 pub(crate) fn verify(
     anchors: &Anchors,
     evidence: &Evidence,
@@ -98,17 +110,20 @@ pub(crate) fn verify(
 ) -> Result<Claims> {
     let given = evidence.part(AK).map(Key::parse).transpose()?;
     let pinned = held.get(AK).map(|bytes| Key::parse(bytes)).transpose()?;
-    let (key, anchor, is_pinned) = match pinned.filter(|pinned| Some(pinned) == given.as_ref()) {
-        Some(key) => (key.clone(), key.digest(), true),
-        None => {
-            let unvouched =
-                || Code::AkUntrusted.because("the attestation key is not pinned, and has no certificate");
-            let (key, path) = certified(anchors, evidence, given.as_ref(), now)?.ok_or_else(unvouched)?;
-            (key, path.root().digest(), false)
+    let pinned = pinned.filter(|pinned| Some(pinned) == given.as_ref());
+    let (key, anchor, is_pinned) = match (certified(anchors, evidence, given.as_ref(), now), pinned) {
+        (Ok(Some((key, path))), _) => (key, path.root().digest(), false),
+        (_, Some(key)) => (key.clone(), key.digest(), true),
+        (Ok(None), None) => {
+            return Err(
+                Code::AkUntrusted.because("the attestation key is not pinned, and has no certificate")
+            );
         }
+        (Err(error), None) => return Err(error),
     };
     let mut facts = Facts::new(PLATFORM.name, Basis::Hardware);
     facts.measurements.insert("ak_anchor".into(), anchor.to_string());
+    facts.measurements.insert(KEY_DIGEST.into(), key.digest().to_string());
     let mut claims = Claims::new(facts, &[]);
     claims.add_details(json!({ "ak_pinned": is_pinned, "ak_chain_valid": !is_pinned }));
     Quote::verify(evidence, &key)?.add_to(&mut claims, evidence, &key)?;

@@ -64,6 +64,13 @@ impl<'a> Quote<'a> {
             (signature_hash.of(&values.concat()) == pcr_digest).then_some(values)
         });
         let values = values
+            .or_else(|| {
+                serialized(file).filter(|values| {
+                    values.len() == selected.len()
+                        && values.iter().all(|value| value.len() == bank.size())
+                        && signature_hash.of(&values.concat()) == pcr_digest
+                })
+            })
             .ok_or_else(|| Code::PcrMismatch.because(format!("{PCRS} is not what the quote signed")))?;
         Ok(Self {
             nonce,
@@ -103,6 +110,15 @@ impl<'a> Quote<'a> {
         }));
         Ok(())
     }
+}
+
+/// The values in the file that `tpm2_quote -o` writes: its own structures, as they lie in memory.
+fn serialized(file: &[u8]) -> Option<Vec<&[u8]>> {
+    const SELECTION_AND_COUNT: usize = 4 + 16 * 8 + 4;
+    const DIGEST: usize = 2 + 64;
+    let lists = file.get(SELECTION_AND_COUNT..)?.chunks_exact(4 + 8 * DIGEST);
+    let digests = lists.flat_map(|list| list[4..].chunks(DIGEST).take(list[0].into()));
+    digests.map(|digest| digest[2..].get(..digest[0].into())).collect()
 }
 
 /// The one bank that a TPML_PCR_SELECTION selects from, and its PCRs in rising order.

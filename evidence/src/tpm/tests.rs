@@ -50,7 +50,7 @@ fn a_key_counts_only_once_it_is_pinned() {
     let claims = Verifier::default().verify(&evidence, &pinning(&evidence), NOW).unwrap();
     assert!(claims.binds(&NONCE));
     assert_eq!(claims.facts.measurements["ak_anchor"], pinnable_key(&evidence).unwrap().0);
-    assert_eq!(claims.facts.measurements.keys().collect::<Vec<_>>(), ["ak_anchor", "pcr0", "pcr_bank"]);
+    assert_eq!(claims.facts.measurements.keys().collect::<Vec<_>>(), ["ak", "ak_anchor", "pcr0", "pcr_bank"]);
 }
 
 #[test]

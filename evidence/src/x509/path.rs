@@ -56,7 +56,7 @@ impl Anchors {
         self.roots.iter().filter(move |root| root.1 == basis).map(|root| &root.0)
     }
 
-    /// The path from the first certificate in `files`, through the others in any order, at `now`.
+    /// The path from the first certificate in `files` that is no authority, through the others in any order, at `now`.
     pub(crate) fn verify(&self, what: &str, files: &[&[u8]], now: Timestamp) -> Result<Arc<Path>> {
         let path = self.link(what, files)?;
         if !path.valid.contains(now) {
@@ -88,7 +88,8 @@ impl Anchors {
     }
 
     fn build(&self, what: &str, mut pool: Vec<Certificate>) -> Result<Path> {
-        let (mut links, mut top) = (Vec::new(), pool.remove(0));
+        let leaf = pool.iter().position(|certificate| !certificate.is_authority()).unwrap_or(0);
+        let (mut links, mut top) = (Vec::new(), pool.remove(leaf));
         let (root, basis) = loop {
             if let Some(root) = self.roots.iter().find(|(root, _)| root.issued(&top)) {
                 break root;

@@ -5,7 +5,7 @@ use serde::Deserialize;
 use super::{Holder, Origin, Vouched, authenticate};
 use crate::{
     Bytes, Code, Result, Timestamp,
-    appraisal::{Appraisal, Basis, Facts, Matched, Tier},
+    appraisal::{Appraisal, Basis, Facts, ISSUED, Matched, Tier},
     crypto::{VerifyingKey, from_any_base64},
     ear::{SignedEar, Submod},
     ensure, json,
@@ -17,8 +17,6 @@ use crate::{
     text::printable,
 };
 
-/// The platform of a guest whose Evidence only an issuer has seen.
-const PLATFORM: &str = "ear";
 /// The claim of the vector that stands for the EAR's worst verdict.
 const OVERALL: &str = "ear-status";
 
@@ -66,7 +64,7 @@ pub fn authenticate_ear(
     vector.insert(OVERALL.into(), if ear.status() == Tier::Affirming { 2 } else { 96 });
     let is_sample = submod.attester_claims.get("sample").is_some();
     let facts = Facts::deserialize(&submod.attester_claims)
-        .unwrap_or_else(|_| Facts::new(PLATFORM, if is_sample { Basis::Simulated } else { Basis::Hardware }));
+        .unwrap_or_else(|_| Facts::new(ISSUED, if is_sample { Basis::Simulated } else { Basis::Hardware }));
     let trustees = submod.attester_claims["runtime_data_claims"]["nonce"].as_str();
     let nonces = submod.nonces.iter().map(String::as_str).chain(trustees).filter_map(from_any_base64);
     let first =

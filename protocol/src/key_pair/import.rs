@@ -18,7 +18,9 @@ pub fn import(kind: KeyType, file: &Secret) -> Result<Secret> {
     let text = text::decode(file.expose()).ok().map(|text| Secret::new(text.into_bytes()));
     let text = text.as_ref().map_or(&[][..], |text| text.expose().trim_ascii());
     if kind == KeyType::Aes256 {
-        let readings = [hex::decode(text).ok(), STANDARD.decode(text).ok(), Some(file.expose().to_vec())];
+        // 32 digits are the text of a shorter key, and not a key's own bytes.
+        let raw = Some(file.expose()).filter(|raw| STANDARD.decode(raw).is_err());
+        let readings = [hex::decode(text).ok(), STANDARD.decode(text).ok(), raw.map(<[u8]>::to_vec)];
         let mut readings = readings.map(|bytes| bytes.map(Secret::new)).into_iter().flatten();
         return readings
             .find(|key| key.expose().len() == KEY_LEN)

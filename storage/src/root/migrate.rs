@@ -5,11 +5,11 @@
 
 use std::collections::BTreeMap;
 
-use keyvouch_protocol::{Error, Result, Timestamp, admin::RootStatus};
+use keyvouch_protocol::{Code, Error, Result, Timestamp, admin::RootStatus};
 
 use super::{Root, Roots, Wrapped};
 use crate::{
-    Batch, ServiceKey, Store,
+    Batch, Deployment, ServiceKey, Store,
     sql::{Row, Statement, raced, sql},
     versions,
 };
@@ -19,6 +19,7 @@ const STEP: i64 = 64;
 
 /// A key under an earlier root, and the statement that replaces it, less the new values `$1` to `$3`.
 struct Pending {
+    what: String,
     place: Vec<u8>,
     wrapped: Wrapped,
     update: Statement,
@@ -27,13 +28,13 @@ struct Pending {
 impl Store {
     /// What is under which root.
     pub async fn root_status(&self, now: Timestamp) -> Result<RootStatus> {
-        let root = self.deployment().await?.root;
+        let Deployment { root, rotating, .. } = self.deployment().await?;
         let pending = sql!(
             "SELECT root AS name, COUNT(*) AS count FROM (
                  SELECT root FROM service_keys WHERE epoch < $1
                  UNION ALL SELECT root FROM key_versions WHERE epoch < $1 AND wrapped IS NOT NULL) AS pending
              GROUP BY root",
-            root.epoch
+            root.epoch + u64::from(rotating)
         );
         let held = sql!(
             "SELECT held_in AS name, COUNT(*) AS count FROM keys JOIN key_versions USING (namespace, name)
@@ -55,7 +56,7 @@ impl Store {
         let deployment = self.deployment().await?;
         let root = &deployment.root;
         let (mut batch, mut count, mut failure) = (Batch::default().while_under(root), 0, None::<Error>);
-        for Pending { place, wrapped, mut update } in self.pending(root, deployment.dev).await? {
+        for Pending { what, place, wrapped, mut update } in self.pending(root, deployment.dev).await? {
             let rewrapped =
                 async { roots.wrap_checked(root, &place, &roots.unwrap(&place, &wrapped).await?).await };
             match rewrapped.await {
@@ -63,8 +64,8 @@ impl Store {
                     update.arguments.splice(..0, sql!("", &*root.name, root.epoch, &*new.bytes).arguments);
                     (batch, count) = (batch.then(update), count + 1);
                 }
-                Err(outage) if outage.code == keyvouch_protocol::Code::Unavailable => return Err(outage),
-                Err(error) => failure = Some(error),
+                Err(outage) if outage.code == Code::Unavailable => return Err(outage),
+                Err(error) => failure = Some(error.about(what)),
             }
         }
         failure.filter(|_| count == 0).map_or(Ok((batch, count)), Err)
@@ -81,7 +82,12 @@ impl Store {
                 serial,
                 &*wrapped.bytes
             );
-            Ok(Pending { place: ServiceKey { purpose: &purpose, serial }.place(dev), wrapped, update })
+            Ok(Pending {
+                what: format!("the broker's {purpose} key"),
+                place: ServiceKey { purpose: &purpose, serial }.place(dev),
+                wrapped,
+                update,
+            })
         };
         let version = |row: &Row| {
             let (of, wrapped) = (versions::read_identity(row)?, Wrapped::read(row)?);
@@ -93,7 +99,12 @@ impl Store {
                 of.version,
                 &*wrapped.bytes
             );
-            Ok(Pending { place: of.place(), wrapped, update })
+            Ok(Pending {
+                what: format!("version {} of {}", of.version, of.key),
+                place: of.place(),
+                wrapped,
+                update,
+            })
         };
         let mut pending =
             sql!("SELECT * FROM service_keys WHERE epoch < $1", root.epoch).all(&self.database, own).await?;
@@ -117,6 +128,18 @@ impl Store {
 }
 
 impl Batch {
+    /// Notes that the root is about to get a new version. Until [`Batch::end_rotation`], no key counts as under it.
+    pub fn begin_rotation(self, root: &Root) -> Self {
+        let update = sql!("UPDATE deployment SET rotating = 1 WHERE rotating = 0 AND epoch = $1", root.epoch);
+        let busy = "a rotation is under way, or was cut short and needs `keyvouch root resume`";
+        self.must(update, Code::Unavailable.because(busy))
+    }
+
+    /// Starts the epoch in which whatever is wrapped is under the root's newest version.
+    pub fn end_rotation(self) -> Self {
+        self.then(sql!("UPDATE deployment SET rotating = 0, epoch = epoch + 1"))
+    }
+
     /// Starts a new epoch under the root `to`, unless someone else has started one since `from`.
     pub fn switch_root(self, from: &Root, to: &str) -> Self {
         let update =
