@@ -1,0 +1,1 @@
+../helm/keyvouch/files/alerts.yaml
