@@ -22,9 +22,12 @@ const AFTER_HELP: &str = "Start with `keyvouch demo`. Every flag --some-flag can
     Exit status: 0 done, 1 refused or not authentic, 2 bad usage or unreadable input, 3 unavailable (retry).";
 
 impl Cli {
+    pub(crate) fn described() -> clap::Command {
+        with_variables(Self::command())
+    }
+
     pub(crate) fn from_process() -> Self {
-        Self::from_arg_matches(&with_variables(Self::command()).get_matches())
-            .unwrap_or_else(|error| error.exit())
+        Self::from_arg_matches(&Self::described().get_matches()).unwrap_or_else(|error| error.exit())
     }
 }
 

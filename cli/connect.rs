@@ -123,6 +123,11 @@ pub(crate) struct GuestFlags {
 }
 
 impl GuestFlags {
+    #[cfg(feature = "server")]
+    pub(crate) fn name_a_broker(&self) -> bool {
+        !self.pin.is_empty() || self.init_data.is_some() || self.broker.url.is_some()
+    }
+
     pub(crate) fn connect(self) -> Result<Guest> {
         let measured =
             self.init_data.map(|path| InitData::load(&path, &*self.attester.open()?)).transpose()?;

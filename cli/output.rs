@@ -87,6 +87,8 @@ pub(crate) fn describe(error: &Error) -> String {
     }
     if let Some(id) = &error.id {
         text += &format!("\nwhy: an operator can run `keyvouch explain {id}`");
+    } else if let (Class::Unavailable, Some(id)) = (error.code.class(), &error.request_id) {
+        text += &format!("\nwhy: the broker's log has the request {id}");
     }
     text
 }

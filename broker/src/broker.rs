@@ -2,7 +2,7 @@
 
 use std::{
     collections::BTreeMap,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, PoisonError, atomic::AtomicBool},
 };
 
 use keyvouch_evidence::Verifier;
@@ -14,7 +14,7 @@ use keyvouch_protocol::{
     crypto::SigningKey,
     ensure, limits,
     session::Session,
-    trust::{KeySet, deployment_name},
+    trust::{self, KeySet, deployment_name},
     wimse::TrustDomain,
 };
 use keyvouch_storage::{Batch, Database, Roots, ServiceKey, Store};
@@ -27,13 +27,11 @@ use crate::{
     kbs::Handshakes,
     release::{Custody, KnownKeys, Policies},
     settings::Config,
+    telemetry::Telemetry,
     verifier::StateKey,
     watch::Watchers,
     working_keys::WorkingKeys,
 };
-
-/// Seconds for which a client may keep a key set.
-const KEY_SET_LIFETIME: u64 = 3600;
 
 pub(crate) struct Broker {
     pub(crate) config: Config,
@@ -54,6 +52,9 @@ pub(crate) struct Broker {
     pub(crate) cluster: Option<Provider>,
     pub(crate) trust_domain: TrustDomain,
     pub(crate) watchers: Watchers,
+    pub(crate) telemetry: Arc<Telemetry>,
+    /// Set once the service has been told to stop.
+    pub(crate) draining: AtomicBool,
     deployment: Arc<SigningKey>,
     unrecorded: Mutex<BTreeMap<&'static str, u64>>,
 }
@@ -94,7 +95,10 @@ impl Broker {
             dir.note_database(&database)?;
         }
         let state = StateKey::new(database.service_key(&roots, ServiceKey::STATE).await?);
-        let store = Store::start(database, &config.replica, Arc::clone(&deployment));
+        let collector = config.otlp_endpoint.as_deref().filter(|_| opening == Opening::OrFound);
+        let telemetry = Telemetry::start(collector, &config.replica)?;
+        let store =
+            Store::start(database, &config.replica, Arc::clone(&deployment)).observed_by(telemetry.clone());
         let (pin, custody) = (deployment.public().id(), Custody::new(roots, config.key_cache_ttl));
         if config.dev && opening == Opening::OrFound {
             verifier.trust_simulator(&dir.simulator_root()?)?;
@@ -111,6 +115,8 @@ impl Broker {
             name: deployment_name(&pin),
             custody,
             watchers: Watchers::default(),
+            telemetry,
+            draining: AtomicBool::default(),
             verifier,
             flights: Flights::new(),
             policies: Policies::default(),
@@ -130,7 +136,13 @@ impl Broker {
 
     /// Whether the database and the root key work, and if not, why.
     pub(crate) async fn ready(&self) -> Result<()> {
-        self.custody.probe(&self.store, &*self.clock).await?;
+        let root = self.store.deployment().await.map(|deployment| deployment.root.name);
+        let works = match &root {
+            Ok(root) => self.custody.probe(&self.store, root, &*self.clock).await,
+            Err(outage) => Err(outage.clone()),
+        };
+        self.telemetry.metrics.probed(root.is_ok(), works.is_ok());
+        works?;
         self.begin().await.map(drop)
     }
 
@@ -138,7 +150,7 @@ impl Broker {
     pub(crate) fn key_set(&self, nonce: Bytes, now: Timestamp) -> Vec<u8> {
         let set = KeySet {
             serial: self.keys.serial(),
-            expires: now.plus(KEY_SET_LIFETIME),
+            expires: now.plus(trust::LIFETIME),
             nonce,
             dev: self.config.dev,
             result_keys: self.keys.result_keys(),
@@ -186,6 +198,7 @@ impl Broker {
         if let Some(id) = &error.id {
             tracing::info!(code = %error.code, %id, "denied");
         } else {
+            self.telemetry.metrics.refused_unrecorded(error.code);
             tracing::debug!(code = %error.code, detail = ?error.detail, "refused");
             *self
                 .unrecorded

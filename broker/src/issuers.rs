@@ -65,6 +65,11 @@ impl Issuers {
         Ok(())
     }
 
+    /// Each other Keyvouch, by name.
+    pub(crate) fn remote(&self) -> impl Iterator<Item = (&str, &RemoteVerifier)> {
+        self.keyvouch.iter().map(|issuer| (&*issuer.name, &issuer.verifier))
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.keyvouch.is_empty() && self.ear.is_empty()
     }

@@ -7,7 +7,9 @@
 
 mod admin;
 mod broker;
+mod console;
 mod data_dir;
+mod doctor;
 mod endorsements;
 mod host;
 mod http;
@@ -18,16 +20,19 @@ mod maintenance;
 mod release;
 mod server;
 mod settings;
+mod telemetry;
+mod tls;
 mod verifier;
 mod watch;
 mod working_keys;
 mod workloads;
 
 pub use admin::access::Need;
+pub use doctor::examine;
 pub use endorsements::EndorsementSettings;
 pub use host::Host;
 pub use http::admin::{AdminRoute, Over, admin_routes};
 pub use keyvouch_storage::BackupSummary;
 pub use server::Server;
-pub use settings::{ServiceRole, Settings};
+pub use settings::{LogFormat, ServiceRole, Settings};
 pub use workloads::WorkloadSettings;

@@ -12,6 +12,7 @@ use crate::{admin::roots, broker::Broker, endorsements, keys::schedule};
 enum Chore {
     WakeWatchers,
     TendRoots,
+    Observe,
     Rotate,
     Destroy,
     Purge,
@@ -20,9 +21,10 @@ enum Chore {
 }
 
 /// Each chore, with the milliseconds before its first run and between runs.
-const CHORES: [(Chore, u64, u64); 7] = [
+const CHORES: [(Chore, u64, u64); 8] = [
     (Chore::WakeWatchers, 500, 500),
     (Chore::TendRoots, 5_000, 5_000),
+    (Chore::Observe, 0, 10_000),
     (Chore::Rotate, 10_000, 10_000),
     (Chore::Destroy, 10_000, 10_000),
     (Chore::Purge, 60_000, 300_000),
@@ -66,6 +68,14 @@ impl Chore {
         match self {
             Self::WakeWatchers => broker.watchers.poll(&broker.store).await?,
             Self::TendRoots => broker.custody.tend(now).await,
+            Self::Observe => {
+                let ready = broker.ready().await;
+                for vendor in ["amd", "intel"] {
+                    let first = broker.store.first_expiry(vendor).await?;
+                    first.inspect(|at| broker.telemetry.metrics.endorsements_expire(vendor, *at));
+                }
+                ready?;
+            }
             Self::Rotate => schedule::rotate_due(broker, now).await?,
             Self::Destroy => schedule::destroy_due(broker, now).await?,
             Self::Purge => broker.store.commit(Batch::default().purge(now)).await?,

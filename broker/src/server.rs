@@ -2,14 +2,13 @@
 
 use std::{
     net::TcpListener,
-    path::{Path, PathBuf},
-    sync::Arc,
+    path::PathBuf,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
 };
 
-use actix_web::{App, HttpServer, dev::ServerHandle, web::Data};
-use keyvouch_host::{read_text, read_token};
-use keyvouch_protocol::{Clock, Code, Digest, Error, Namespace, Result};
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, pem::PemObject};
+use actix_web::{App, HttpServer, dev::ServerHandle, middleware::from_fn, web::Data};
+use keyvouch_protocol::{Clock, Code, Digest, Namespace, Result};
 use tokio::task::{JoinHandle, JoinSet};
 
 use crate::{
@@ -17,6 +16,7 @@ use crate::{
     broker::{Broker, Opening},
     data_dir::DataDir,
     http, maintenance,
+    tls::Certificate,
 };
 
 /// Seconds that requests under way get to finish when the service stops.
@@ -37,7 +37,7 @@ impl Server {
     pub async fn start(settings: Settings, reset_token: bool, clock: Arc<dyn Clock>) -> Result<Self> {
         // Whatever can be wrong with the settings shows before anything is written.
         let config = settings.resolve()?;
-        let tls = config.tls.as_ref().map(|(chain, key)| tls_config(chain, key)).transpose()?;
+        let tls = config.tls.as_ref().map(Certificate::load).transpose()?;
         let (listen, workers) = (config.listen, config.workers);
         let cannot_listen = |error| Code::BadInput.because(format!("cannot listen on {listen}: {error}"));
         let listener = TcpListener::bind(listen).map_err(cannot_listen)?;
@@ -53,7 +53,10 @@ impl Server {
 
         let (shared, role) = (broker.clone(), broker.config.role);
         let mut server = HttpServer::new(move || {
-            App::new().app_data(shared.clone()).configure(|config| http::routes(config, role))
+            App::new()
+                .app_data(shared.clone())
+                .configure(|config| http::routes(config, role))
+                .wrap(from_fn(http::observe))
         })
         .disable_signals()
         .tcp_nodelay(true)
@@ -61,13 +64,14 @@ impl Server {
         if let Some(workers) = workers {
             server = server.workers(workers);
         }
-        let server = match tls {
-            Some(tls) => server.listen_rustls_0_23(listener, tls),
+        let server = match &tls {
+            Some(tls) => server.listen_rustls_0_23(listener, tls.server_config()?),
             None => server.listen(listener),
         };
         let server = server.map_err(cannot_listen)?.run();
         let (handle, serving) = (server.handle(), tokio::spawn(server));
-        let chores = maintenance::start(&broker.clone().into_inner());
+        let mut chores = maintenance::start(&broker.clone().into_inner());
+        tls.map(|tls| chores.spawn(tls.follow_files()));
         dir.announce(&url, &broker.pin, broker.config.dev)?;
         Ok(Self { broker, dir, url, handle, serving, chores })
     }
@@ -99,30 +103,14 @@ impl Server {
 
     /// Stops accepting, lets the requests under way finish, and closes the database.
     pub async fn stop(mut self) -> Result<()> {
+        self.broker.draining.store(true, Ordering::Relaxed);
+        tokio::time::sleep(Duration::from_secs(self.broker.config.drain_delay)).await;
         self.chores.shutdown().await;
         self.broker.watchers.dismiss();
         self.handle.stop(true).await;
         let served = self.serving.await.map_err(std::io::Error::other).flatten();
         self.broker.store.close().await;
+        Arc::clone(&self.broker.telemetry).stop().await;
         served.map_err(|error| Code::Unavailable.because(format!("the server failed: {error}")))
     }
-}
-
-fn tls_config(chain: &Path, key: &Path) -> Result<rustls::ServerConfig> {
-    let not_pem = |path: &Path, what: &str| {
-        Code::BadInput.because(format!("{} holds no {what} in PEM", path.display()))
-    };
-    let certificates: Option<Vec<_>> =
-        CertificateDer::pem_slice_iter(read_text(chain)?.as_bytes()).map(Result::ok).collect();
-    let certificates =
-        certificates.filter(|found| !found.is_empty()).ok_or_else(|| not_pem(chain, "certificate"))?;
-    let private = PrivateKeyDer::from_pem_slice(read_token(key)?.expose())
-        .map_err(|_| not_pem(key, "unencrypted private key"))?;
-    let unusable = |error: rustls::Error| -> Error {
-        Code::BadInput.because(format!("the TLS certificate and key: {error}"))
-    };
-    rustls::ServerConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-        .with_safe_default_protocol_versions()
-        .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, private))
-        .map_err(unusable)
 }

@@ -113,6 +113,15 @@ pub struct Settings {
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     pub log_level: Option<String>,
+    /// text, or json for one object a line [default: text]
+    #[arg(long, value_name = "FORMAT", hide_possible_values = true)]
+    pub log_format: Option<LogFormat>,
+    /// Send traces and metrics to this collector, by OTLP over HTTP
+    #[arg(long, value_name = "URL")]
+    pub otlp_endpoint: Option<String>,
+    /// How long to go on serving after SIGTERM while /readyz fails, so that a load balancer notices [default: 0]
+    #[arg(long, value_name = "SECONDS")]
+    pub drain_delay: Option<u64>,
     /// Workloads' credentials, and Kubernetes.
     #[command(flatten)]
     pub workloads: WorkloadSettings,
@@ -132,6 +141,16 @@ pub enum ServiceRole {
     Verifier,
     /// It releases keys on the word of its issuers alone.
     Broker,
+}
+
+/// How the log is written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    /// For people.
+    Text,
+    /// One object a line.
+    Json,
 }
 
 /// Settings that are complete and agree with each other.
@@ -160,6 +179,8 @@ pub(crate) struct Config {
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workloads: WorkloadSettings,
     pub(crate) workers: Option<usize>,
+    pub(crate) otlp_endpoint: Option<String>,
+    pub(crate) drain_delay: u64,
     pub(crate) vendors: Vendors,
     pub(crate) tpm_roots: Option<PathBuf>,
 }
@@ -261,6 +282,13 @@ impl Settings {
             BadInput,
             "workers must be from 1 to 512"
         );
+        ensure!(self.drain_delay <= Some(300), BadInput, "drain_delay must be from 0 to 300 seconds");
+        let is_url = |url: &String| keyvouch_client::Endpoint::new(url).is_ok();
+        ensure!(
+            self.otlp_endpoint.as_ref().is_none_or(is_url),
+            BadInput,
+            "otlp_endpoint must look like http://collector:4318"
+        );
         let key_cache_ttl = self.key_cache_ttl.unwrap_or(60);
         ensure!(key_cache_ttl <= 3600, BadInput, "key_cache_ttl must be from 0 to 3600 seconds");
         ensure!(
@@ -321,6 +349,8 @@ impl Settings {
             oidc,
             workloads: self.workloads.checked()?,
             workers: self.workers,
+            otlp_endpoint: self.otlp_endpoint,
+            drain_delay: self.drain_delay.unwrap_or(0),
             vendors: self.endorsements.vendors(dev)?,
             tpm_roots: self.endorsements.tpm_roots,
         })

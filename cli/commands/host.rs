@@ -56,6 +56,10 @@ impl BackupFile {
 }
 
 impl SettingsFlags {
+    pub(super) fn name_a_deployment(&self) -> bool {
+        self.config.is_some() || self.settings.data_dir.is_some() || self.settings.database.is_some()
+    }
+
     pub(super) fn read(self) -> Result<Settings> {
         match &self.config {
             Some(file) => self.settings.over_file(file),

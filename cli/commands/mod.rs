@@ -7,6 +7,7 @@ mod channel;
 mod compare;
 #[cfg(feature = "server")]
 mod demo;
+mod doctor;
 mod endorsements;
 mod evidence;
 mod files;
@@ -17,6 +18,7 @@ mod identity;
 mod import;
 mod key;
 mod key_inspect;
+mod manual;
 mod reference;
 mod rewrap;
 mod root;
@@ -111,6 +113,15 @@ pub(crate) enum Command {
     /// On the broker's machine: fill a new database, SQLite or PostgreSQL, from a backup
     #[cfg(feature = "server")]
     Restore(host::BackupFile),
+    /// Examine a server or a guest, and say what to fix. The status is 1 if anything fails
+    Doctor(Box<doctor::Doctor>),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the man page
+    Man,
 }
 
 #[derive(Subcommand)]
@@ -145,6 +156,9 @@ impl Command {
             Self::Key(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Secret(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Import(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
+            Self::Doctor(doctor) => return doctor.run(output).await,
+            Self::Completions { shell } => manual::completions(shell, output),
+            Self::Man => manual::man(output),
             Self::Enrol(enrol) => enrol.run(output).await,
             Self::Identity(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Seal(seal) => seal.run(output).await,

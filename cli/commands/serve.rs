@@ -1,11 +1,11 @@
 use std::sync::Arc;
 
 use clap::Args;
-use keyvouch_broker::{Server, ServiceRole};
+use keyvouch_broker::{LogFormat, Server, ServiceRole};
 use keyvouch_client::Result;
 use keyvouch_host::SystemClock;
 use serde_json::json;
-use tracing_subscriber::{filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
+use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 use super::host::SettingsFlags;
 use crate::{
@@ -31,15 +31,19 @@ impl Serve {
         settings.role = self.role.or(settings.role);
         // Only our own events: a library's may hold what a request did.
         let ours = Targets::new().with_target("keyvouch", settings.log_level()?);
-        tracing_subscriber::registry()
-            .with(tracing_subscriber::fmt::layer().with_writer(std::io::stderr))
-            .with(ours)
-            .init();
+        let log = tracing_subscriber::fmt::layer().with_writer(std::io::stderr);
+        let log = match settings.log_format {
+            Some(LogFormat::Json) => log.json().flatten_event(true).with_span_list(false).boxed(),
+            _ => log.boxed(),
+        };
+        tracing_subscriber::registry().with(log).with(ours).init();
 
         let stop = stop_signal()?;
         let server = Server::start(settings, self.reset_admin_token, Arc::new(SystemClock)).await?;
         let (url, pin) = (server.url(), server.pin());
-        output.result(&json!({ "url": url, "pin": pin }), |_| format!("Listening on {url}\nPin {pin}"))?;
+        output.result(&json!({ "url": url, "pin": pin }), |_| {
+            format!("Listening on {url}\nConsole {url}/console\nPin {pin}")
+        })?;
         match server.dev_env() {
             Some(file) => note(format!(
                 "This is a dev broker: it trusts its own simulators. To use it: source {}",

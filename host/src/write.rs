@@ -42,3 +42,11 @@ pub fn sync_dir(path: &Path) -> Result<()> {
 pub fn parent_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
+
+/// Whether a directory is in tmpfs or ramfs, or would be once it is made.
+pub fn is_in_memory(dir: &Path) -> Result<bool> {
+    const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
+    let existing = dir.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+    let system = rustix::fs::statfs(existing).map_err(|error| cannot("read", existing)(error.into()))?;
+    Ok(IN_MEMORY.contains(&(system.f_type as u32)))
+}

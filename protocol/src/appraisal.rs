@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeMap, fmt};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 /// The platform of a guest that has no hardware Evidence.
@@ -11,7 +12,7 @@ pub const SOFTWARE: &str = "software";
 pub const ISSUED: &str = "ear";
 
 /// What stands behind a guest's claims.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Basis {
@@ -35,7 +36,7 @@ impl fmt::Display for Basis {
 }
 
 /// The claims that policy judges. They hold no chip id or other stable hardware identifier.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Facts {
     /// The platform, such as `snp`.
@@ -80,7 +81,7 @@ impl Facts {
 }
 
 /// A reference that the guest matched.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 pub struct Matched {
     /// The reference's immutable id.
     pub id: String,

@@ -3,6 +3,7 @@
 //! Any other result of the host is public, and says nothing about who presents it. So the host renews
 //! with the guest's identity in its terms, which its `cnf` key signs and its hardware vouches for.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -22,7 +23,7 @@ pub const HOST: &str = "host";
 pub const DEPTH: usize = 4;
 
 /// One host in a guest's chain.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Host {
     /// Its ECA identity.

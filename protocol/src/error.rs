@@ -1,5 +1,6 @@
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::Code;
@@ -8,7 +9,7 @@ use crate::Code;
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
 /// A refusal or a failure. It never holds secret material.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error, JsonSchema)]
 #[error("{detail} ({code})")]
 #[non_exhaustive]
 pub struct Error {
@@ -19,6 +20,9 @@ pub struct Error {
     /// The audit record that explains it, when the broker wrote one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub id: Option<String>,
+    /// What the broker's log, traces and audit records call the request.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
 }
 
 impl Error {
@@ -44,7 +48,7 @@ impl Error {
 impl Code {
     /// An error with this code.
     pub fn because(self, detail: impl fmt::Display) -> Error {
-        Error { code: self, detail: detail.to_string(), id: None }
+        Error { code: self, detail: detail.to_string(), id: None, request_id: None }
     }
 }
 

@@ -8,6 +8,7 @@ use hpke::{
     kdf::{HkdfSha256, HkdfSha384},
     kem::{DhP384HkdfSha384, X25519HkdfSha256, XWing},
 };
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Bytes, Code, Error, Result, Secret, cbor::Labelled, ensure};
@@ -68,7 +69,7 @@ impl fmt::Display for Suite {
 }
 
 /// Secrets sealed in order under one HPKE context.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Sealed {
     /// The encapsulated key.
     pub enc: Bytes,

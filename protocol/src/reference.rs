@@ -2,12 +2,13 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{Timestamp, appraisal::SOFTWARE, kubernetes::ServiceAccount};
 
 /// What a reference expects. `keyvouch-policy` validates and matches it.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Expectation {
@@ -46,7 +47,7 @@ pub struct Expectation {
 }
 
 /// The floors that held before the current ones, and until when they still do.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Grace {
@@ -57,7 +58,7 @@ pub struct Grace {
 }
 
 /// What a reference expects of GPUs.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Gpus {
@@ -123,7 +124,7 @@ fn text_or_numbers<'de, D: serde::Deserializer<'de>>(
 }
 
 /// A stored reference.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, typed_builder::TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Reference {
     /// Immutable. Keys and results name the reference by it.

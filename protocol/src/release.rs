@@ -1,5 +1,6 @@
 //! The request for keys, and the reply that carries them.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use crate::{
@@ -203,7 +204,7 @@ impl ReceivedRequest {
 }
 
 /// The public part of one operation's answer.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Item {
     /// The key that was used.
     pub key: Name,
@@ -220,7 +221,7 @@ pub struct Item {
 }
 
 /// Key material on its way out: one item and one ciphertext for each operation.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Delivery {
     /// What each ciphertext holds.
     pub items: Vec<Item>,

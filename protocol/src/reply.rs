@@ -3,6 +3,7 @@
 //! HPKE does not authenticate its sender, and TLS may end at a proxy. So a guest takes no key, and
 //! believes no refusal, that is not signed under its pin for the very bytes that it sent.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -91,7 +92,7 @@ impl Exchange {
 }
 
 /// An RFC 9457 problem document: the body of every error.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Problem {
     /// `urn:keyvouch:error:` and the code.
     #[serde(rename = "type")]

@@ -12,6 +12,9 @@ use crate::{
 
 const CONTEXT: &[u8] = b"keyvouch/v1/trust";
 
+/// Seconds for which a client may keep a key set.
+pub const LIFETIME: u64 = 3600;
+
 /// How results name a deployment, as their issuer or their audience.
 pub fn deployment_name(pin: &Digest) -> String {
     format!("urn:keyvouch:{pin}")

@@ -19,7 +19,7 @@ const GROUP: usize = 256;
 pub struct Batch {
     /// With each statement, the error to give if it changes no row.
     steps: Vec<(Statement, Option<Error>)>,
-    records: Vec<Record>,
+    pub(crate) records: Vec<Record>,
 }
 
 impl Batch {

@@ -3,7 +3,7 @@
 use std::{fs::OpenOptions, os::unix::fs::OpenOptionsExt, path::Path, time::Duration};
 
 use keyvouch_host::cannot;
-use keyvouch_protocol::{Code, Error, Result};
+use keyvouch_protocol::{Code, Error, Result, Timestamp};
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 use sqlx::{
     Any, AnyConnection, AnyPool, Connection, Executor, Transaction,
@@ -152,6 +152,14 @@ impl Database {
     /// The number of the newest migration, which is the same for both databases.
     pub(crate) fn schema() -> i64 {
         SQLITE.iter().map(|migration| migration.version).max().unwrap_or_default()
+    }
+
+    /// The clock of the database's server. SQLite has none of its own.
+    pub async fn time(&self) -> Result<Option<Timestamp>> {
+        if !self.postgres {
+            return Ok(None);
+        }
+        sql!("SELECT CAST(extract(epoch FROM now()) AS BIGINT) AS now").one(self, |row| row.time("now")).await
     }
 
     /// Empties SQLite's log, whose old pages may hold what has been destroyed. A reader can put that off.

@@ -31,6 +31,15 @@ impl Store {
         Ok(Page { next: items.get(PAGE - 1).map(|last| last.id.clone()), items })
     }
 
+    /// When the first of those whose ids start with `prefix` expires.
+    pub async fn first_expiry(&self, prefix: &str) -> Result<Option<Timestamp>> {
+        let query = sql!(
+            "SELECT expires FROM endorsements WHERE substr(id, 1, length($1)) = $1 ORDER BY expires LIMIT 1",
+            prefix
+        );
+        query.one(&self.database, |row| row.time("expires")).await
+    }
+
     /// The ids of those that should be refreshed by now, soonest to expire first.
     pub async fn endorsements_due(&self, now: Timestamp) -> Result<Vec<String>> {
         let rows = sql!("SELECT id FROM endorsements WHERE refresh <= $1 ORDER BY expires", now);

@@ -25,7 +25,10 @@ mod sql;
 mod tokens;
 mod versions;
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 pub use backup::BackupSummary;
 pub use commit::Batch;
@@ -33,7 +36,7 @@ pub use database::Database;
 pub use deployment::{Deployment, Generation, ServiceKey, Validity};
 pub use enrolments::{Answer, Enrolment, Origin, State};
 pub use identities::Identity;
-use keyvouch_protocol::{Result, crypto::SigningKey};
+use keyvouch_protocol::{Code, Result, audit::Outcome, crypto::SigningKey};
 pub use remote::Remote;
 pub use root::{Keeper, Root, Roots, Wrapped};
 
@@ -42,6 +45,15 @@ pub struct Store {
     database: Database,
     writer: commit::Writer,
     deployment: Arc<SigningKey>,
+    observer: Option<Arc<dyn Observer>>,
+}
+
+/// Watches commits, for metrics and traces.
+pub trait Observer: Send + Sync {
+    /// The id of the request that the calling task serves.
+    fn request_id(&self) -> Option<String>;
+    /// A commit that the calling task waited for is durable, with records of these outcomes and codes.
+    fn committed(&self, records: &[(Outcome, Option<Code>)], waited: Duration);
 }
 
 impl Store {
@@ -49,7 +61,13 @@ impl Store {
     pub fn start(database: Database, replica: &str, deployment: Arc<SigningKey>) -> Self {
         let writer =
             commit::Writer::start(database.clone(), audit::Appender::new(replica, Arc::clone(&deployment)));
-        Self { database, writer, deployment }
+        Self { database, writer, deployment, observer: None }
+    }
+
+    /// From now on, tells `observer` of each commit.
+    #[must_use]
+    pub fn observed_by(self, observer: Arc<dyn Observer>) -> Self {
+        Self { observer: Some(observer), ..self }
     }
 
     /// The database itself.
@@ -58,8 +76,12 @@ impl Store {
     }
 
     /// Applies all of `batch` or none of it. When this returns `Ok`, it is on disk.
-    pub async fn commit(&self, batch: Batch) -> Result<()> {
-        self.writer.commit(batch).await
+    pub async fn commit(&self, mut batch: Batch) -> Result<()> {
+        let Some(observer) = &self.observer else { return self.writer.commit(batch).await };
+        let (started, request_id) = (Instant::now(), observer.request_id());
+        batch.records.iter_mut().for_each(|record| record.request_id.clone_from(&request_id));
+        let records: Vec<_> = batch.records.iter().map(|record| (record.outcome, record.code)).collect();
+        self.writer.commit(batch).await.inspect(|()| observer.committed(&records, started.elapsed()))
     }
 
     /// Closes the connections, after the commits that are under way.

@@ -54,7 +54,8 @@ async fn a_key_serves_them_only_if_it_says_so_and_only_in_its_namespace() {
         ("none", "KEY_NOT_FOUND"),
     ] {
         assert_eq!(kbs.denial(&dev, &format!("default/key/{tag}")).await, cause);
-        told.push(kbs.get(&format!("default/key/{tag}")).await);
+        let (status, error) = kbs.get(&format!("default/key/{tag}")).await;
+        told.push((status, ["type", "code", "detail"].map(|member| error[member].clone())));
     }
     assert!(told.iter().all(|answer| *answer == told[0]), "{told:?}");
     assert_eq!(kbs.fetch("tenant/key/1").await, "tenant/key/1");

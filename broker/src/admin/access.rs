@@ -40,7 +40,7 @@ impl Need {
         )
     }
 
-    fn as_str(self) -> &'static str {
+    pub(crate) fn as_str(self) -> &'static str {
         match self {
             Self::Admin => "the role admin",
             Self::Sealer => "the role sealer",

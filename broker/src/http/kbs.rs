@@ -5,20 +5,21 @@ use std::collections::BTreeMap;
 use actix_web::{
     HttpRequest, HttpResponse, Route,
     http::{Method, header},
-    web::{self, Data, Payload, Query, ServiceConfig},
+    web::{self, Data, Payload, Query},
 };
 use keyvouch_policy::trustee::Kind;
 use keyvouch_protocol::{
     Class, Code, Error, Name, Result, Secret,
     crypto::from_any_base64,
     ensure, json,
-    kbs::{COOKIE, LIFETIME, PREFIX},
+    kbs::{COOKIE, LIFETIME},
     text,
 };
-use serde::Deserialize;
+use schemars::JsonSchema;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{bearer, read_body, refusal, request_digest};
+use super::{Content, Endpoint, bearer, read_body, refusal, request_digest, stamped};
 use crate::{
     admin::{
         Admin,
@@ -28,56 +29,46 @@ use crate::{
     kbs::{self, Credentials},
 };
 
-pub(super) fn routes(config: &mut ServiceConfig) {
-    let resource = web::resource("/resource/{namespace}/{name:.+}")
-        .get(resource)
-        .route(administer(Method::POST, Need::Admin, async |admin, request, body| {
+const RESOURCE: &str = "/resource/{namespace}/{name:.+}";
+const JSON: Content = Content::Raw("application/json");
+
+#[rustfmt::skip]
+pub(super) fn endpoints() -> Vec<Endpoint> {
+    vec![
+        Endpoint::new(Method::POST, "/auth", "Start a handshake", web::to(auth)).takes(JSON).gives(JSON),
+        Endpoint::new(Method::POST, "/attest", "Answer its challenge", web::to(attest)).takes(JSON).gives(JSON),
+        Endpoint::new(Method::GET, RESOURCE, "A resource as a JWE, by cookie or token", web::to(resource)).gives(JSON),
+
+        Endpoint::new(Method::POST, RESOURCE, "Set a resource", administer(Need::Admin, async |admin, request, body| {
             admin.put_resource(name(request)?, Secret::joined(&[body])).await.map(|()| None)
-        }))
-        .route(administer(Method::DELETE, Need::Admin, async |admin, request, _| {
+        })).takes(Content::Raw("application/octet-stream")),
+        Endpoint::new(Method::DELETE, RESOURCE, "Disable a resource", administer(Need::Admin, async |admin, request, _| {
             admin.delete_resource(&name(request)?).await.map(|()| None)
-        }));
-    let resource_policy = web::resource("/resource-policy")
-        .route(administer(Method::POST, Need::Admin, async |admin, _, body| {
-            admin
-                .set_kbs_policy(Kind::Resource, &json::decode::<NewPolicy>(body)?.source()?)
-                .await
-                .map(|()| None)
-        }))
-        .route(administer(Method::GET, Need::Auditor, async |admin, _, _| {
+        })),
+        Endpoint::new(Method::POST, "/resource-policy", "Set the resource policy", administer(Need::Admin, async |admin, _, body| {
+            admin.set_kbs_policy(Kind::Resource, &json::decode::<NewPolicy>(body)?.source()?).await.map(|()| None)
+        })).takes(Content::json::<NewPolicy>()),
+        Endpoint::new(Method::GET, "/resource-policy", "List resource policies", administer(Need::Auditor, async |admin, _, _| {
             Ok(Some(admin.kbs_policy_ids(Kind::Resource).await?.into()))
-        }));
-    let attestation_policy = administer(Method::POST, Need::Admin, async |admin, _, body| {
-        let policy: NewPolicy = json::decode(body)?;
-        let kind = Kind::with_id(policy.policy_id.as_deref().unwrap_or("default_cpu"))?;
-        admin.set_kbs_policy(kind, &policy.source()?).await.map(|()| None)
-    });
-    let set_values = administer(Method::POST, Need::Admin, async |admin, _, body| {
-        let message: NewValues = json::decode(body)?;
-        ensure!(
-            message.kind == "sample",
-            ReferenceInvalid,
-            "reference values come only in the type `sample`"
-        );
-        admin.set_kbs_values(json::decode(&decode(&message.payload)?)?).await.map(|()| None)
-    });
-    let get_value = administer(Method::GET, Need::Auditor, async |admin, request, _| {
-        admin.kbs_value(request.match_info().query("value")).await.map(Some)
-    });
-    let no_plugin = async |broker: Data<Broker>| {
-        refuse(&broker, "PluginNotFound", Code::NotFound.because("there is no such plugin"))
-    };
-    config.service(
-        web::scope(PREFIX)
-            .route("/auth", web::post().to(auth))
-            .route("/attest", web::post().to(attest))
-            .service(resource)
-            .service(resource_policy)
-            .route("/attestation-policy", attestation_policy)
-            .route("/reference-value", set_values)
-            .route("/reference-value/{value}", get_value)
-            .default_service(web::to(no_plugin)),
-    );
+        })).gives(Content::json::<Vec<String>>()),
+        Endpoint::new(Method::POST, "/attestation-policy", "Set an attestation policy", administer(Need::Admin, async |admin, _, body| {
+            let policy: NewPolicy = json::decode(body)?;
+            let kind = Kind::with_id(policy.policy_id.as_deref().unwrap_or("default_cpu"))?;
+            admin.set_kbs_policy(kind, &policy.source()?).await.map(|()| None)
+        })).takes(Content::json::<NewPolicy>()),
+        Endpoint::new(Method::POST, "/reference-value", "Set reference values", administer(Need::Admin, async |admin, _, body| {
+            let message: NewValues = json::decode(body)?;
+            ensure!(message.kind == "sample", ReferenceInvalid, "reference values come only in the type `sample`");
+            admin.set_kbs_values(json::decode(&decode(&message.payload)?)?).await.map(|()| None)
+        })).takes(Content::json::<NewValues>()),
+        Endpoint::new(Method::GET, "/reference-value/{value}", "Read a reference value", administer(Need::Auditor, async |admin, request, _| {
+            admin.kbs_value(request.match_info().query("value")).await.map(Some)
+        })).gives(JSON),
+    ]
+}
+
+pub(super) async fn no_plugin(broker: Data<Broker>) -> HttpResponse {
+    refuse(&broker, "PluginNotFound", Code::NotFound.because("there is no such plugin"))
 }
 
 async fn auth(broker: Data<Broker>, request: HttpRequest, payload: Payload) -> HttpResponse {
@@ -122,11 +113,10 @@ async fn resource(broker: Data<Broker>, request: HttpRequest) -> HttpResponse {
 
 /// A route for administrators. It reaches the namespace in its path, or without one, all where the caller has the role.
 fn administer(
-    method: Method,
     need: Need,
     handle: impl AsyncFn(&Admin, &HttpRequest, &[u8]) -> Result<Option<Value>> + Copy + 'static,
 ) -> Route {
-    web::method(method).to(move |broker: Data<Broker>, request: HttpRequest, payload: Payload| async move {
+    web::to(move |broker: Data<Broker>, request: HttpRequest, payload: Payload| async move {
         let answer = async {
             let caller = authenticate_for_kbs(&broker, bearer(request.headers())).await?;
             let scopes = match request.match_info().get("namespace") {
@@ -151,7 +141,7 @@ fn administer(
     })
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct NewPolicy {
     policy: String,
     policy_id: Option<String>,
@@ -163,7 +153,7 @@ impl NewPolicy {
     }
 }
 
-#[derive(Deserialize)]
+#[derive(Deserialize, JsonSchema)]
 struct NewValues {
     #[serde(rename = "type")]
     kind: String,
@@ -206,15 +196,26 @@ fn refuse_handshake(broker: &Broker, error: Error) -> HttpResponse {
     response
 }
 
+/// An error as Trustee's clients read it, with our own members beside.
+#[derive(Serialize, JsonSchema)]
+#[schemars(rename = "TrusteeError")]
+pub(super) struct Failure {
+    #[serde(rename = "type")]
+    kind: String,
+    #[serde(flatten)]
+    error: Error,
+}
+
 fn refuse(broker: &Broker, name: &str, error: Error) -> HttpResponse {
-    let class = error.code.class();
-    let name = if class == Class::Unavailable { "Unavailable" } else { name };
+    let (class, mut error) = (error.code.class(), stamped(error));
+    let mut response =
+        refusal(broker, &error, if class == Class::Refused { 401 } else { error.code.status() });
     let explain =
         error.id.as_ref().map(|id| format!("; `keyvouch explain {id}` has the reason")).unwrap_or_default();
-    refusal(broker, &error, if class == Class::Refused { 401 } else { error.code.status() }).json(json!({
-        "type": format!("https://github.com/confidential-containers/kbs/errors/{name}"),
-        "detail": format!("{}: {}{explain}", error.code, error.detail),
-        "code": error.code,
-        "id": error.id,
-    }))
+    error.detail = format!("{}: {}{explain}", error.code, error.detail);
+    let name = if class == Class::Unavailable { "Unavailable" } else { name };
+    response.json(Failure {
+        kind: format!("https://github.com/confidential-containers/kbs/errors/{name}"),
+        error,
+    })
 }

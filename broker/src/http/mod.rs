@@ -1,53 +1,63 @@
 //! HTTP: handlers parse, call and render. One module for each protocol.
 
 pub(crate) mod admin;
+mod endpoint;
 mod kbs;
 mod native;
+mod observe;
+mod openapi;
+mod service;
 mod workloads;
 
 use std::time::Duration;
 
 use actix_web::{
-    HttpRequest, HttpResponse, HttpResponseBuilder, Resource,
+    HttpRequest, HttpResponse, HttpResponseBuilder,
     http::{
         StatusCode,
         header::{self, HeaderMap},
     },
+    middleware::from_fn,
     web::{self, Bytes, Data, Payload, ServiceConfig},
 };
+pub(crate) use endpoint::{Content, Endpoint};
 use keyvouch_protocol::{Class, Code, Digest, Error, Result, cbor, ensure, json, limits, reply::Problem};
+pub(crate) use observe::observe;
 
-use crate::{ServiceRole, broker::Broker};
+use crate::{ServiceRole, broker::Broker, console, telemetry};
 
+const ADMIN: &str = keyvouch_protocol::admin::PREFIX;
+const KBS: &str = keyvouch_protocol::kbs::PREFIX;
 /// How long a client may take to send a body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
+/// Every endpoint, in groups with a name and the prefix of their paths.
+fn groups(role: ServiceRole) -> Vec<(&'static str, &'static str, Vec<Endpoint>)> {
+    vec![
+        ("guests", "", native::endpoints(role)),
+        ("trustee", KBS, if role == ServiceRole::Both { kbs::endpoints() } else { Vec::new() }),
+        ("administration", ADMIN, admin::endpoints()),
+        ("workloads", "", workloads::endpoints()),
+        ("service", "", service::endpoints()),
+        ("console", "", console::endpoints()),
+    ]
+}
+
 pub(crate) fn routes(config: &mut ServiceConfig, role: ServiceRole) {
-    if role == ServiceRole::Both {
-        kbs::routes(config);
+    for (_, prefix, endpoints) in groups(role) {
+        let (scope, resources) = (web::scope(prefix), endpoint::resources(endpoints));
+        match prefix {
+            ADMIN => config.service(
+                scope
+                    .service(resources)
+                    .default_service(web::to(no_route))
+                    .wrap(from_fn(admin::require_administrator)),
+            ),
+            KBS => config.service(scope.service(resources).default_service(web::to(kbs::no_plugin))),
+            _ => config.service(resources),
+        };
     }
-    config
-        .service(resource("/healthz").get(async || "ok\n"))
-        .service(resource("/readyz").get(ready))
-        .configure(|config| native::routes(config, role))
-        .configure(workloads::routes)
-        .configure(admin::routes)
-        .default_service(web::to(no_route));
-}
-
-/// A path whose other methods get a problem document.
-fn resource(path: &str) -> Resource {
-    let refuse = async |broker: Data<Broker>| {
-        refuse(&broker, Code::MethodNotAllowed.because("the route lacks this method"))
-    };
-    web::resource(path).default_service(web::to(refuse))
-}
-
-async fn ready(broker: Data<Broker>) -> HttpResponse {
-    match broker.ready().await {
-        Ok(()) => HttpResponse::Ok().body("ok\n"),
-        Err(outage) => refuse(&broker, outage),
-    }
+    config.default_service(web::to(no_route));
 }
 
 async fn no_route(broker: Data<Broker>) -> HttpResponse {
@@ -68,8 +78,14 @@ async fn read_body(request: &HttpRequest, payload: Payload) -> Result<Bytes> {
     }
 }
 
-fn refuse(broker: &Broker, error: Error) -> HttpResponse {
-    problem(broker, &error.into())
+/// `error`, as the answer to the request that this task serves.
+fn stamped(mut error: Error) -> Error {
+    error.request_id = telemetry::request_id();
+    error
+}
+
+pub(crate) fn refuse(broker: &Broker, error: Error) -> HttpResponse {
+    problem(broker, &stamped(error).into())
 }
 
 fn problem(broker: &Broker, problem: &Problem) -> HttpResponse {

@@ -167,15 +167,14 @@ impl Custody {
     }
 
     /// Whether the root wraps, and opens a key that is stored. Anyone can ask, so the root is asked at most once a second.
-    pub(crate) async fn probe(&self, store: &Store, clock: &dyn Clock) -> Result<()> {
-        let root = store.deployment().await?.root.name;
+    pub(crate) async fn probe(&self, store: &Store, root: &str, clock: &dyn Clock) -> Result<()> {
         let (asked, mut probed) = (clock.now(), self.probed.lock().await);
         match &*probed {
             // Those who queued behind a slow probe share its answer.
             Some((at, outcome)) if (asked..=clock.now()).contains(at) => outcome.clone(),
             _ => {
                 let works = async {
-                    self.roots.probe(&root).await?;
+                    self.roots.probe(root).await?;
                     store.database().service_key(&self.roots, ServiceKey::STATE).await.map(drop)
                 };
                 let outcome = works.await.map_err(outage);

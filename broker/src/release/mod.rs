@@ -35,7 +35,7 @@ pub(crate) use known_keys::KnownKeys;
 use present::Presented;
 pub(crate) use present::verify_result;
 
-use crate::broker::Broker;
+use crate::{broker::Broker, telemetry::step};
 
 /// `POST /v1/release`.
 pub(crate) async fn request(
@@ -48,7 +48,7 @@ pub(crate) async fn request(
     let session = broker.keys.open_session(&received.request.session_id, now)?;
     let (spend, info) = (Batch::default().spend_session(&session), exchange.hpke_info(&session.get().id));
     let Presented { holder, renewal, known, next_factor } =
-        present::authenticate(broker, received, &spend, now).await?;
+        step("attest", present::authenticate(broker, received, &spend, now)).await?;
 
     // The sender is known now, so a refusal spends the session and is recorded.
     let (first, remembered) = (record(&holder, 0, now), broker.known_keys.exchange(&holder));
@@ -82,9 +82,9 @@ pub(crate) async fn serve(
     let holder = bound.holder();
     let mut records: Vec<_> =
         (0..holder.operations().len()).map(|index| record(holder, index, now)).collect();
-    let refusal = match decide::decide(broker, bound, known, now).await? {
+    let refusal = match step("authorize", decide::decide(broker, bound, known, now)).await? {
         Err(denial) => (denial.explain(records.swap_remove(denial.operation)), denial.public),
-        Ok(grant) => match release(broker, grant, info, alongside).await {
+        Ok(grant) => match step("release", release(broker, grant, info, alongside)).await {
             Ok(delivery) => return Ok(Ok(delivery)),
             Err((Some(operation), cause)) if cause.code.class() == Class::Refused => {
                 (records.swap_remove(operation).denied(&cause), cause)

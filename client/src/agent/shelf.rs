@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use keyvouch_host::{cannot, parent_of, private_dir, write_private};
+use keyvouch_host::{cannot, is_in_memory, parent_of, private_dir, write_private};
 use keyvouch_protocol::{Code, Error, Name, Result, ensure, release::Operation};
 
 use super::{Event, Reply};
@@ -16,8 +16,6 @@ use crate::Released;
 
 const SECRETS: &str = "secrets";
 const DATA_KEYS: &str = "datakeys";
-/// What `statfs` calls tmpfs and ramfs.
-const IN_MEMORY: [u32; 2] = [0x0102_1994, 0x8584_58f6];
 
 pub(super) struct Shelf {
     wanted: Vec<Operation>,
@@ -136,14 +134,7 @@ fn take_over(dir: &Path) -> Result<File> {
 
 /// The host can read a disk.
 fn check_in_memory(dir: &Path) -> Result<()> {
-    let existing = dir.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
-    let system = rustix::fs::statfs(existing).map_err(|error| cannot("read", existing)(error.into()))?;
-    ensure!(
-        IN_MEMORY.contains(&(system.f_type as u32)),
-        BadInput,
-        "{} is not in tmpfs, so keys would reach a disk",
-        dir.display()
-    );
+    ensure!(is_in_memory(dir)?, BadInput, "{} is not in tmpfs, so keys would reach a disk", dir.display());
     private_dir(dir)
 }
 

@@ -1,5 +1,6 @@
 //! What runs in the guest: enrol, bootstrap, renew, and receive keys.
 
+mod doctor;
 mod enrol;
 pub(crate) mod link;
 mod occasion;

@@ -2,6 +2,7 @@
 
 use std::{fmt, str::FromStr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
@@ -67,7 +68,7 @@ impl fmt::Display for Assignment {
 serde_as_text!(Assignment);
 
 /// Asks for a token. It belongs to the person who asks, and cannot outlive the token that asks.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NewToken {
@@ -87,7 +88,7 @@ impl NewToken {
 }
 
 /// A token, without its secret.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct TokenInfo {
     /// Its name.
@@ -118,7 +119,7 @@ impl TokenInfo {
 }
 
 /// A new token. The broker cannot show it again.
-#[derive(Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct IssuedToken {
     /// What its holder takes as `KEYVOUCH_TOKEN`.
@@ -129,7 +130,7 @@ pub struct IssuedToken {
 }
 
 /// A namespace's settings.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NamespaceSettings {
@@ -138,7 +139,7 @@ pub struct NamespaceSettings {
 }
 
 /// A change that waits for a second person, or has been approved and waits to be repeated.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Approval {
     /// What `keyvouch approval approve` takes.

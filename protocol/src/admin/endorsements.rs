@@ -1,12 +1,13 @@
 //! Vendors' certificates and lists, as they are stored and carried about.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
 use crate::{Bytes, Timestamp};
 
 /// One certificate, revocation list or TCB rating.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Endorsement {
     /// What it is, such as `amd/Milan/crl`.
@@ -20,7 +21,7 @@ pub struct Endorsement {
 }
 
 /// Endorsements on their way across an air gap. It needs no protection, since each is verified on import.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Bundle {
     /// The format's version.
@@ -43,7 +44,7 @@ impl Bundle {
 }
 
 /// What became of one imported endorsement.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Imported {
     /// The endorsement.

@@ -2,6 +2,7 @@
 
 use std::{collections::BTreeSet, fmt, str::FromStr};
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
@@ -167,7 +168,7 @@ impl fmt::Display for Accept {
 serde_as_text!(KeyType, Accept);
 
 /// Who may use a key. The default allows nobody.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Rules {
     /// A guest must match one of these references. `*` is any in the namespace, and `ISSUER:NAME` is an issuer's.
@@ -184,7 +185,7 @@ impl Rules {
 }
 
 /// A key, without its material.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct KeyInfo {
     /// Its name.
@@ -224,7 +225,7 @@ pub struct KeyInfo {
 }
 
 /// One version of a key, without its material.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct VersionInfo {
     /// Its number, from 1.

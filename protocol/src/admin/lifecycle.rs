@@ -2,13 +2,14 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
 use crate::{Bytes, Name, Timestamp, edek::Context};
 
 /// Asks for an EDEK under the newest version of its key.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct RewrapRequest {
     /// The key that the EDEK names.
@@ -21,7 +22,7 @@ pub struct RewrapRequest {
 }
 
 /// The same DEK, under the newest version of its key.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Rewrapped {
     /// The key.
@@ -33,7 +34,7 @@ pub struct Rewrapped {
 }
 
 /// Selects one version of a key.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct VersionQuery {
     /// The version; the newest if it is left out.
@@ -41,7 +42,7 @@ pub struct VersionQuery {
 }
 
 /// Someone who was given something under one version of a key.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct KeyHolder {
     /// The version.
@@ -57,7 +58,7 @@ pub struct KeyHolder {
 }
 
 /// A key's policy as it was at one time.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct PolicyVersion {
     /// Its number, from 1.
@@ -71,7 +72,7 @@ pub struct PolicyVersion {
 }
 
 /// Asks what a draft policy would have made of one page of a key's recorded decisions.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PolicyTest {
@@ -84,7 +85,7 @@ pub struct PolicyTest {
 }
 
 /// What a draft policy makes of one page of decisions.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Replay {
     /// How many decisions had reached the policy, and were replayed.
@@ -97,7 +98,7 @@ pub struct Replay {
 }
 
 /// A recorded decision that a draft policy reverses.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Reversal {
     /// Its audit record.
@@ -113,7 +114,7 @@ pub struct Reversal {
 }
 
 /// Starts to put everything under another root key, or under a new version of the present one.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct MigrateRoot {
     /// A name in the broker's roots file, or `file`.
@@ -121,7 +122,7 @@ pub struct MigrateRoot {
 }
 
 /// Starts a new generation of the keys that sign results, sign replies and make sessions.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 pub struct RotateWorkingKeys {
     /// Stop believing the old keys as soon as the new ones sign, so that every guest enrols again.
@@ -129,7 +130,7 @@ pub struct RotateWorkingKeys {
 }
 
 /// What the deployment's keys are under.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct RootStatus {
     /// The root key that wraps whatever is stored from now on.
@@ -145,7 +146,7 @@ pub struct RootStatus {
 }
 
 /// Selects a page of one audit chain.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct ChainQuery {
     /// The chain.

@@ -17,10 +17,12 @@ pub use lifecycle::{
 };
 pub use references::{Affected, Comparison, Corim, ImpactQuery, RaiseFloors};
 pub use requests::{
-    AuditQuery, CreateKey, ListQuery, NewCredential, NewReference, PutSecret, ReferenceSource,
+    ActivityQuery, AuditQuery, CreateKey, ListQuery, NewCredential, NewReference, PutSecret, ReferenceSource,
     SealingKeyRequest, UpdateKey, VerifyAudit,
 };
-pub use views::{AuditReport, ChainReport, IdentityInfo, IssuedCredential, Page, SecretText, Status};
+pub use views::{
+    Activity, AuditReport, ChainReport, IdentityInfo, IssuedCredential, Page, SecretText, Status,
+};
 
 /// Where the administrative routes live.
 pub const PREFIX: &str = "/v1/admin";

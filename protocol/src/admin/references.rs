@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use typed_builder::TypedBuilder;
 
@@ -9,7 +10,7 @@ use super::IdentityInfo;
 use crate::{Bytes, Name, Timestamp, audit::Check, challenge::Evidence};
 
 /// A CoRIM, and how to read it.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Corim {
@@ -26,7 +27,7 @@ pub struct Corim {
 }
 
 /// Asks how Evidence compares with a reference.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Comparison {
@@ -41,7 +42,7 @@ pub struct Comparison {
 }
 
 /// Raises a reference's TCB floors.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct RaiseFloors {
@@ -52,7 +53,7 @@ pub struct RaiseFloors {
 }
 
 /// Asks whom a change to a reference would lock out. It changes nothing.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ImpactQuery {
@@ -69,7 +70,7 @@ pub struct ImpactQuery {
 }
 
 /// A live identity that would no longer match a reference.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Affected {
     /// The identity, with what its latest Evidence showed.

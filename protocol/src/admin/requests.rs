@@ -1,5 +1,6 @@
 //! What administrators send. Start from a constructor or `default()`, then set the fields that you need.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Accept, KeyType, SecretText};
@@ -8,7 +9,7 @@ use crate::{
 };
 
 /// Creates a key.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct CreateKey {
@@ -53,7 +54,7 @@ impl CreateKey {
 }
 
 /// Stores a secret, or a new version of one. `allow` and `accept` replace what it had.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct PutSecret {
@@ -79,7 +80,7 @@ impl PutSecret {
 }
 
 /// Changes a key. What is left out stays as it is.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct UpdateKey {
@@ -110,7 +111,7 @@ pub struct UpdateKey {
 }
 
 /// Asks for a fresh DEK to seal a file with.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct SealingKeyRequest {
     /// The key that wraps it.
@@ -120,7 +121,7 @@ pub struct SealingKeyRequest {
 }
 
 /// Where a reference's values come from.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "snake_case")]
 #[non_exhaustive]
 pub enum ReferenceSource {
@@ -135,7 +136,7 @@ pub enum ReferenceSource {
 }
 
 /// Approves a build.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NewReference {
@@ -176,7 +177,7 @@ impl NewReference {
 }
 
 /// Asks for a one-use enrolment credential.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct NewCredential {
@@ -198,7 +199,7 @@ impl NewCredential {
 }
 
 /// Selects a page of keys, references or identities.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ListQuery {
@@ -209,7 +210,7 @@ pub struct ListQuery {
 }
 
 /// Selects a page of audit records, oldest first.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct AuditQuery {
@@ -227,10 +228,26 @@ pub struct AuditQuery {
     pub actor: Option<String>,
     /// The `next` of the page before.
     pub after: Option<String>,
+    /// Start with the newest record, in place of the oldest.
+    pub newest_first: bool,
+}
+
+/// Selects the period of an [`Activity`](super::Activity) listing.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ActivityQuery {
+    /// Only this namespace.
+    pub namespace: Option<Namespace>,
+    /// Only this key.
+    pub key: Option<Name>,
+    /// The start of the first interval. There are at most 500.
+    pub since: Timestamp,
+    /// Seconds in each.
+    pub step: u32,
 }
 
 /// Asks for the audit log to be verified.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize, JsonSchema)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct VerifyAudit {

@@ -3,13 +3,15 @@
 use std::collections::BTreeMap;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use typed_builder::TypedBuilder;
 
 use crate::{Bytes, Digest, Name, Namespace, Secret, Timestamp, admin::Assignment, appraisal::Facts};
 
 /// One page of a listing.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+#[schemars(rename = "PageOf{T}")]
 pub struct Page<T> {
     /// The page's items.
     pub items: Vec<T>,
@@ -49,7 +51,7 @@ impl<'de> Deserialize<'de> for SecretText {
 }
 
 /// A new enrolment credential. The broker cannot show it again.
-#[derive(Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct IssuedCredential {
     /// What the guest takes as `KEYVOUCH_CREDENTIAL`.
@@ -61,7 +63,7 @@ pub struct IssuedCredential {
 }
 
 /// A guest that has bootstrapped.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct IdentityInfo {
     /// Its ECA identity.
@@ -82,7 +84,7 @@ pub struct IdentityInfo {
 }
 
 /// One chain that verified.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct ChainReport {
     /// The replica that wrote it.
@@ -97,7 +99,7 @@ pub struct ChainReport {
 }
 
 /// An audit log that verified.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct AuditReport {
     /// Its chains.
@@ -105,7 +107,7 @@ pub struct AuditReport {
 }
 
 /// A running broker.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct Status {
     /// Its release.
@@ -120,4 +122,15 @@ pub struct Status {
     pub roles: Vec<Assignment>,
     /// Refusals since it started that wrote no audit record, by code. Empty for a caller confined to namespaces.
     pub unrecorded_refusals: BTreeMap<String, u64>,
+}
+
+/// What was decided in one interval. One in which nothing was is left out.
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Activity {
+    /// When it starts.
+    pub from: Timestamp,
+    /// Releases.
+    pub released: u64,
+    /// Denials.
+    pub denied: u64,
 }

@@ -3,6 +3,7 @@
 //! The first line is a [`Heading`]. Each other line is `{"chain":…,"seq":…,"record":…}`, where the
 //! record is, byte for byte, the text that was hashed.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{Head, sign, verify};
@@ -17,7 +18,7 @@ const CONTEXT: &[u8] = b"keyvouch/v1/audit-export";
 const VERSION: u32 = 1;
 
 /// The first line of an export.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Heading {
     keyvouch_audit_export: u32,
     /// The time and the spans, signed by the deployment key, so that no chain can be left out.

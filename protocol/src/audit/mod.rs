@@ -4,6 +4,7 @@ pub mod export;
 
 use std::fmt;
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
 use crate::{
@@ -20,7 +21,7 @@ const CHECKPOINT_CONTEXT: &[u8] = b"keyvouch/v1/checkpoint";
 const PRUNED_CONTEXT: &[u8] = b"keyvouch/v1/pruned";
 
 /// How a recorded event ended.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 #[non_exhaustive]
 pub enum Outcome {
@@ -50,7 +51,7 @@ impl fmt::Display for Outcome {
 }
 
 /// One comparison that a decision rested on.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Check {
     /// The gate that made it.
@@ -85,7 +86,7 @@ impl Check {
 }
 
 /// One event. It holds no secret.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[non_exhaustive]
 pub struct Record {
     /// The format's version.
@@ -130,6 +131,9 @@ pub struct Record {
     /// Who approved the change, where a namespace demands that.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub approvers: Vec<String>,
+    /// What the broker's log, traces and errors call the request that caused it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub request_id: Option<String>,
 }
 
 impl Record {
@@ -158,6 +162,7 @@ impl Record {
             facts: None,
             checks: Vec::new(),
             approvers: Vec::new(),
+            request_id: None,
         }
     }
 

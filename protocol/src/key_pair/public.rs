@@ -1,6 +1,7 @@
 //! Public halves, in the forms that other software reads.
 
 use aws_lc_rs::rsa::{self, OAEP_SHA256_MGF1SHA256, OaepPublicEncryptingKey, PublicEncryptingKey};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use typed_builder::TypedBuilder;
@@ -9,7 +10,7 @@ use super::suite;
 use crate::{Bytes, Code, Error, Name, Result, Secret, admin::KeyType, crypto::b64u, ensure, hpke};
 
 /// The public half of one version of a key pair.
-#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder)]
+#[derive(Clone, Debug, Serialize, Deserialize, TypedBuilder, JsonSchema)]
 #[non_exhaustive]
 pub struct PublicKey {
     /// The key.

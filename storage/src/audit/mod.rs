@@ -7,8 +7,9 @@ mod verify;
 pub(crate) use append::Appender;
 use keyvouch_protocol::{
     Name, Result, Timestamp,
-    admin::{AuditQuery, ChainQuery, KeyHolder, Page},
+    admin::{Activity, ActivityQuery, AuditQuery, ChainQuery, KeyHolder, Page},
     audit::{Record, export::Heading},
+    ensure,
 };
 
 use crate::{
@@ -24,21 +25,25 @@ impl Store {
             .await
     }
 
-    /// A page of records, oldest first.
+    /// A page of records.
     pub async fn audit_records(&self, query: &AuditQuery) -> Result<Page<Record>> {
-        // Two texts, because neither database uses an index for a condition that may be switched off.
+        // Several texts, because neither database uses an index for a condition that may be switched off.
         macro_rules! select {
             ($key:literal) => {
+                if query.newest_first { select!("<", $key, "DESC") } else { select!(">", $key, "ASC") }
+            };
+            ($beyond:literal, $key:literal, $order:literal) => {
                 concat!(
-                    "SELECT position, record FROM audit_records WHERE position > $1 AND ", $key,
+                    "SELECT position, record FROM audit_records WHERE position ", $beyond, " $1 AND ", $key,
                     " AND ($2 IS NULL OR namespace = $2) AND ($4 IS NULL OR outcome = $4) AND ($5 IS NULL OR actor = $5)
-                      AND time >= $6 AND time < $7 ORDER BY position LIMIT $8"
+                      AND time >= $6 AND time < $7 ORDER BY position ", $order, " LIMIT $8"
                 )
             };
         }
+        let is_at_end = query.newest_first && query.after.is_none();
         let rows = sql!(
             if query.key.is_some() { select!("key = $3") } else { select!("$3 IS NULL") },
-            number_cursor(query.after.as_deref())?,
+            if is_at_end { i64::MAX } else { number_cursor(query.after.as_deref())? },
             query.namespace.as_ref(),
             query.key.as_ref(),
             query.outcome.map(|outcome| outcome.to_string()),
@@ -51,6 +56,31 @@ impl Store {
             rows.all(&self.database, |row| Ok((row.get::<i64>("position")?, row.json("record")?))).await?;
         let Page { items, next } = page(rows, |(position, _)| position.to_string());
         Ok(Page { items: items.into_iter().map(|(_, record)| record).collect(), next })
+    }
+
+    /// Releases and denials over time.
+    pub async fn activity(&self, query: &ActivityQuery) -> Result<Vec<Activity>> {
+        ensure!(query.step > 0, BadInput, "the step is at least a second");
+        let (since, step) = (query.since, u64::from(query.step));
+        // A record's id starts with its time, and has an index.
+        let rows = sql!(
+            "SELECT (time - $2) / $3 AS slot, COUNT(CASE WHEN outcome = 'released' THEN 1 END) AS released,
+                    COUNT(CASE WHEN outcome = 'denied' THEN 1 END) AS denied
+             FROM audit_records WHERE id >= $1 AND time >= $2 AND outcome IN ('released', 'denied')
+                 AND ($4 IS NULL OR namespace = $4) AND ($5 IS NULL OR key = $5)
+             GROUP BY 1 ORDER BY 1 LIMIT $6",
+            format!("{:08x}", since.0),
+            since,
+            step,
+            query.namespace.as_ref(),
+            query.key.as_ref(),
+            PAGE,
+        );
+        let read = |row: &Row| {
+            let from = since.plus(step.saturating_mul(row.number("slot")?));
+            Ok(Activity { from, released: row.number("released")?, denied: row.number("denied")? })
+        };
+        rows.all(&self.database, read).await
     }
 
     /// A page of those who were given something under a key, by version.

@@ -1,15 +1,12 @@
 //! What stands between an authenticated caller and a handler.
 
 use actix_web::{
-    HttpRequest, HttpResponse, Route,
+    HttpRequest, HttpResponse,
     http::{Method, header},
     web::{self, Data, Payload, Query, ReqData},
 };
-use keyvouch_protocol::{
-    Code, Name, Namespace, Result,
-    admin::{Assignment, ListQuery},
-    ensure, json,
-};
+use keyvouch_protocol::{Code, Name, Namespace, Result, admin::Assignment, ensure, json};
+use schemars::JsonSchema;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
@@ -19,7 +16,7 @@ use crate::{
         access::{Caller, Need, Scope},
     },
     broker::Broker,
-    http::{read_body, refuse, request_digest},
+    http::{Content, Endpoint, read_body, refuse, request_digest},
 };
 
 /// Where a request says which namespace it concerns.
@@ -57,21 +54,61 @@ pub struct AdminRoute {
     pub need: Need,
     /// Where that role must be held.
     pub over: Over,
-    route: Route,
+    endpoint: Endpoint,
 }
 
 impl AdminRoute {
-    pub(super) fn into_route(self) -> Route {
-        self.route
+    pub(super) fn into_endpoint(self) -> Endpoint {
+        self.endpoint
     }
 }
 
-pub(super) fn route<T: Serialize>(
+/// What a handler takes besides the path.
+pub(super) trait Input: Sized {
+    fn content() -> Content;
+    fn read(call: &Call) -> Result<Self>;
+}
+
+pub(super) struct Body<T>(pub(super) T);
+pub(super) struct Params<T>(pub(super) T);
+
+impl Input for () {
+    fn content() -> Content {
+        Content::Nothing
+    }
+
+    fn read(_: &Call) -> Result<Self> {
+        Ok(())
+    }
+}
+
+impl<T: DeserializeOwned + JsonSchema> Input for Body<T> {
+    fn content() -> Content {
+        Content::json::<T>()
+    }
+
+    fn read(call: &Call) -> Result<Self> {
+        call.body().map(Self)
+    }
+}
+
+impl<T: DeserializeOwned + JsonSchema> Input for Params<T> {
+    fn content() -> Content {
+        Content::query::<T>()
+    }
+
+    fn read(call: &Call) -> Result<Self> {
+        call.query().map(Self)
+    }
+}
+
+pub(super) fn route<I: Input, T: Serialize + JsonSchema>(
     method: Method,
     path: &'static str,
     need: Need,
     over: Over,
-    handle: impl AsyncFn(&Admin, &Call) -> Result<T> + Copy + 'static,
+    summary: &str,
+    handle: impl AsyncFn(&Admin, &Call, I) -> Result<T> + Copy + 'static,
 ) -> AdminRoute {
     let guarded = move |broker: Data<Broker>,
                         caller: ReqData<Caller>,
@@ -87,14 +124,22 @@ pub(super) fn route<T: Serialize>(
                 scopes,
                 request_digest(&call.request, &call.query, &call.body),
             )?;
-            handle(&admin, &call).await
+            handle(&admin, &call, I::read(&call)?).await
         };
         match answer.await {
             Ok(answer) => HttpResponse::Ok().insert_header((header::CACHE_CONTROL, "no-store")).json(answer),
             Err(error) => refuse(&broker, error),
         }
     };
-    AdminRoute { route: web::method(method.clone()).to(guarded), method, path, need, over }
+    let endpoint =
+        Endpoint::new(method.clone(), path, &format!("{summary}. Needs {}", need.as_str()), web::to(guarded));
+    AdminRoute {
+        endpoint: endpoint.takes(I::content()).gives(Content::json::<T>()),
+        method,
+        path,
+        need,
+        over,
+    }
 }
 
 /// One request's inputs.
@@ -110,17 +155,12 @@ struct Listing {
 }
 
 impl Call {
-    pub(super) fn body<T: DeserializeOwned>(&self) -> Result<T> {
+    fn body<T: DeserializeOwned>(&self) -> Result<T> {
         json::decode(&self.body)
     }
 
-    pub(super) fn query<T: DeserializeOwned>(&self) -> Result<T> {
+    fn query<T: DeserializeOwned>(&self) -> Result<T> {
         Query::from_query(&self.query).map(Query::into_inner).map_err(malformed)
-    }
-
-    /// The cursor of a listing whose subject is in the path.
-    pub(super) fn after(&self) -> Result<Option<String>> {
-        Ok(self.query::<ListQuery>()?.after)
     }
 
     /// `{id}` in the path.

@@ -10,31 +10,31 @@ use actix_web::{
     HttpMessage,
     body::BoxBody,
     dev::{ServiceRequest, ServiceResponse},
-    middleware::{Next, from_fn},
-    web::{self, Data, ServiceConfig},
+    middleware::Next,
+    web::Data,
 };
 pub use guard::{AdminRoute, Over};
-use keyvouch_protocol::admin::PREFIX;
+use keyvouch_protocol::Code;
 pub use table::admin_routes;
 
-use super::{bearer, no_route, refuse, resource};
+use super::{Endpoint, bearer, refuse};
 use crate::{admin::access::authenticate, broker::Broker};
 
-pub(super) fn routes(config: &mut ServiceConfig) {
-    let (mut scope, mut rows) = (web::scope(PREFIX), admin_routes());
-    while let Some(path) = rows.first().map(|row| row.path) {
-        let methods = rows.extract_if(.., |row| row.path == path);
-        scope = scope.service(methods.fold(resource(path), |resource, row| resource.route(row.into_route())));
-    }
-    config.service(scope.default_service(web::to(no_route)).wrap(from_fn(require_administrator)));
+pub(super) fn endpoints() -> Vec<Endpoint> {
+    admin_routes().into_iter().map(AdminRoute::into_endpoint).collect()
 }
 
 /// Runs before routing within the scope and before any body is read, so a new route is closed by default.
-async fn require_administrator(
+pub(super) async fn require_administrator(
     broker: Data<Broker>,
     request: ServiceRequest,
     next: Next<BoxBody>,
 ) -> Result<ServiceResponse, actix_web::Error> {
+    // A token is never sent by a browser unasked, so no other site can forge a request. This is a second line.
+    if request.headers().get("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none") {
+        return Ok(request
+            .into_response(refuse(&broker, Code::Forbidden.because("the request comes from another site"))));
+    }
     match authenticate(&broker, bearer(request.headers())).await {
         Ok(caller) => {
             request.extensions_mut().insert(caller);
