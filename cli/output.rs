@@ -66,7 +66,7 @@ impl Output {
     pub(crate) fn failure(self, error: &Error) -> ExitCode {
         if self.json {
             note(
-                serde_json::json!({ "code": error.code, "detail": error.detail, "id": error.id, "next": error.code.advice() }),
+                serde_json::json!({ "code": error.code, "detail": error.detail, "id": error.id, "request_id": error.request_id, "next": error.code.advice() }),
             );
         } else {
             note(describe(error));

@@ -13,6 +13,7 @@ mod interop;
 mod issuers;
 mod kbs;
 mod kms;
+mod operating;
 mod platforms;
 mod protocol;
 mod references;

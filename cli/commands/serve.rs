@@ -37,6 +37,8 @@ impl Serve {
             _ => log.boxed(),
         };
         tracing_subscriber::registry().with(log).with(ours).init();
+        let is_json = matches!(settings.log_format, Some(LogFormat::Json));
+        let tell = |text: String| if is_json { tracing::info!("{text}") } else { note(text) };
 
         let stop = stop_signal()?;
         let server = Server::start(settings, self.reset_admin_token, Arc::new(SystemClock)).await?;
@@ -45,12 +47,12 @@ impl Serve {
             format!("Listening on {url}\nConsole {url}/console\nPin {pin}")
         })?;
         match server.dev_env() {
-            Some(file) => note(format!(
+            Some(file) => tell(format!(
                 "This is a dev broker: it trusts its own simulators. To use it: source {}",
                 file.display()
             )),
             None if server.token_file().exists() => {
-                note(format!("The admin token is in {}", server.token_file().display()))
+                tell(format!("The admin token is in {}", server.token_file().display()))
             }
             None => {}
         }

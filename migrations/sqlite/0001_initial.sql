@@ -129,7 +129,6 @@ CREATE TABLE identities (
     cnf            BLOB,            -- pinned by the first renewal
     credential     TEXT,            -- the id of the reference that its credential was made for
     instance       TEXT,
-    host           TEXT,            -- the identity that last vouched for it
     facts          TEXT   NOT NULL, -- JSON, from its latest accepted Evidence
     matched        TEXT   NOT NULL, -- JSON: the names of the references that those matched
     created        BIGINT NOT NULL,
@@ -137,7 +136,13 @@ CREATE TABLE identities (
     revoked        BIGINT
 );
 CREATE INDEX identities_by_instance ON identities (namespace, instance);
-CREATE INDEX identities_by_host ON identities (host) WHERE host IS NOT NULL;
+
+-- Every host that has ever vouched for a guest.
+CREATE TABLE identity_hosts (
+    host  TEXT NOT NULL,
+    guest TEXT NOT NULL,
+    PRIMARY KEY (host, guest)
+);
 
 CREATE TABLE barred_instances (
     namespace TEXT   NOT NULL,

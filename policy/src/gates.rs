@@ -229,9 +229,11 @@ fn an_allowed_reference_matches(case: &Case<'_, '_>, key: &KeyInfo, checks: &mut
         ),
         _ => (false, false),
     };
-    let is_candidate = |id: &str| {
-        (allows(id) || allows(Rules::ANY)) && (is_outside || matched.iter().any(|entry| entry.id == id))
-    };
+    // A secret from Trustee is open to any build because its policies narrow that, and they see no other guests.
+    let allows_any = allows(Rules::ANY)
+        && (*case.holder.origin() == Origin::Kbs || !key.rules.accept.contains(&Accept::Kbs));
+    let is_candidate =
+        |id: &str| (allows(id) || allows_any) && (is_outside || matched.iter().any(|entry| entry.id == id));
     let candidates: Vec<_> =
         case.standing.references.iter().filter(|reference| is_candidate(&reference.id)).collect();
     let [expected, seen] =

@@ -62,8 +62,8 @@ impl Store {
         let rows = sql!(
             "WITH RECURSIVE below (id, namespace, instance) AS (
                  SELECT id, namespace, instance FROM identities WHERE id = $1
-                 UNION SELECT i.id, i.namespace, i.instance FROM identities i
-                       JOIN below b ON i.host = b.id OR (i.namespace = b.namespace AND i.instance = b.instance))
+                 UNION SELECT i.id, i.namespace, i.instance FROM below b LEFT JOIN identity_hosts h ON h.host = b.id
+                       JOIN identities i ON i.id = h.guest OR (i.namespace = b.namespace AND i.instance = b.instance))
              SELECT id, instance FROM below",
             id
         );
@@ -105,12 +105,12 @@ impl Batch {
 
     /// Notes a renewal and pins its `cnf` key, unless the identity was revoked or pinned to another meanwhile.
     ///
-    /// Its host stays on record after a renewal without one, so that leaving the chain out escapes no revocation.
+    /// Its host stays on record, so that neither leaving the chain out nor naming another escapes a revocation.
     pub fn renew_identity(self, identity: &Identity, cnf: &VerifyingKey) -> Self {
         let info = &identity.info;
+        let host = info.facts.hosts.first().map(|host| &*host.identity);
         let update = sql!(
-            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6,
-                                   host = COALESCE($7, host)
+            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6
              WHERE id = $1 AND revoked IS NULL AND (cnf IS NULL OR cnf = $2)
                AND NOT EXISTS (SELECT 1 FROM identities h WHERE h.id = $7 AND h.revoked IS NOT NULL)",
             &*info.id,
@@ -119,9 +119,16 @@ impl Batch {
             json::encode(&info.facts),
             json::encode(&info.references),
             info.expires,
-            info.facts.hosts.first().map(|host| &*host.identity),
+            host,
         );
-        self.must(update, raced("the identity"))
+        let note = |host| {
+            sql!(
+                "INSERT INTO identity_hosts (host, guest) VALUES ($1, $2) ON CONFLICT DO NOTHING",
+                host,
+                &*info.id
+            )
+        };
+        host.map(note).into_iter().fold(self.must(update, raced("the identity")), Self::then)
     }
 
     /// Revokes an identity, and every guest below it.
@@ -130,7 +137,7 @@ impl Batch {
             "UPDATE identities SET revoked = $2 WHERE revoked IS NULL AND id IN (
                  WITH RECURSIVE below (id) AS (
                      SELECT id FROM identities WHERE id = $1
-                     UNION SELECT guest.id FROM identities guest JOIN below ON guest.host = below.id)
+                     UNION SELECT guest FROM identity_hosts JOIN below ON host = below.id)
                  SELECT id FROM below)",
             id,
             now

@@ -22,12 +22,14 @@ impl Store {
     }
 
     /// Each policy that governs a namespace: its scope, its id and its text.
+    ///
+    /// The whole deployment's come first, and in each scope the resource policy is last.
     pub async fn kbs_policies(
         &self,
         namespace: &Namespace,
     ) -> Result<Vec<(Option<Namespace>, String, String)>> {
         let rows = sql!(
-            "SELECT * FROM kbs_policies WHERE scope IN ($1, $2) ORDER BY scope, id",
+            "SELECT * FROM kbs_policies WHERE scope IN ($1, $2) ORDER BY scope <> $1, id",
             EVERYWHERE,
             namespace
         );

@@ -31,6 +31,9 @@ impl Batch {
             .then(sql!("DELETE FROM kbs_handshakes WHERE expires < $1", now))
             .then(sql!("DELETE FROM approvals WHERE expires < $1", now))
             .then(sql!("DELETE FROM identities WHERE expires < $1", now.minus(AFTERLIFE)))
+            .then(sql!(
+                "DELETE FROM identity_hosts WHERE NOT EXISTS (SELECT 1 FROM identities WHERE id = guest)"
+            ))
     }
 
     fn spend(self, id: &[u8], expires: Timestamp, otherwise: Error) -> Self {

@@ -6,9 +6,10 @@ use futures_util::future::join_all;
 use reqwest::Method;
 
 use super::{
-    rig::{Rig, Running, eventually, problem},
+    rig::{Rig, Running, problem},
     servers::TOKENS,
 };
+use crate::support::background::eventually;
 use crate::support::mock;
 
 const MODES: [&str; 2] = ["--mode ecdhe", "--mode tls"];

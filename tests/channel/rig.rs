@@ -5,13 +5,12 @@ use std::{
     io::{BufRead, BufReader},
     process::{Child, Stdio},
     sync::atomic::{AtomicUsize, Ordering},
-    thread,
-    time::Duration,
 };
 
 use serde_json::Value;
 
 use super::servers::Model;
+use crate::support::background::eventually;
 use crate::support::{
     mock,
     process::{Dev, Shell},
@@ -118,14 +117,4 @@ pub(super) async fn problem(request: reqwest::RequestBuilder) -> (u16, String) {
     let status = response.status().as_u16();
     let document: Value = serde_json::from_slice(&response.bytes().await.unwrap()).unwrap();
     (status, document["code"].as_str().unwrap().into())
-}
-
-/// Waits for something that another process is about to do. The bound is only there to end a failing test.
-#[track_caller]
-pub(super) fn eventually<T>(look: impl Fn() -> Option<T>) -> T {
-    let pause = || {
-        thread::sleep(Duration::from_millis(50));
-        None
-    };
-    (0..2400).find_map(|_| look().or_else(pause)).expect("it never happened")
 }

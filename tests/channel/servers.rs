@@ -13,7 +13,7 @@ use futures_util::stream;
 use serde_json::json;
 use tokio::sync::Semaphore;
 
-use super::rig::eventually;
+use crate::support::background::eventually;
 use crate::support::{mock, process::Shell};
 
 pub(super) const TOKENS: [&str; 3] = ["Aardvarks", " dream", " of-termites"];

@@ -76,6 +76,7 @@ fn a_revocation_reaches_down_the_chain(words: &str) {
     assert_eq!(record["facts"]["hosts"][chain::DEPTH - 1]["references"][0], "host");
     line[chain::DEPTH + 1].fails("fetch s", 1, "HOST_INVALID");
     hosted(&top, &line[1], "loop").fails("fetch s", 1, "HOST_INVALID");
+    hosted(&line[1], &bystander, "moved").ok("fetch s");
 
     revoke(&dev, &top);
     for guest in &line[1..=chain::DEPTH] {

@@ -128,6 +128,19 @@ async fn nginx_asks_a_guard_before_it_forwards() {
     assert_eq!(send(client.post(&target).body("order"), &fields).await.1["body"], "order");
     let signed = headers(&guest, "/orders --proof signature --method POST");
     assert_eq!(send(client.post(&target).body("unseen"), &signed).await.0, 400);
+    assert_eq!(send(client.post(&target), &with(&signed, RESULT, None)).await.0, 403);
+    let signed = headers(&guest, "/orders --proof signature");
+    assert_eq!(send(client.get(&target).body("added"), &signed).await.0, 400);
+    for proof in ["wpt", "signature"] {
+        let fields = headers(&guest, &format!("/orders --proof {proof} --header X-Tenant:ours"));
+        for (tenant, status) in [("theirs", 400), ("ours", 200)] {
+            assert_eq!(
+                send(client.get(&target), &with(&fields, "X-Tenant", Some(tenant))).await.0,
+                status,
+                "{proof}"
+            );
+        }
+    }
 }
 
 #[tokio::test]

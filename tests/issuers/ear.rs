@@ -105,8 +105,17 @@ async fn status_key_and_nonce_come_from_one_appraisal_under_a_configured_key() {
         claims["submods"]["cpu"]["ear.appraisal-policy-id"] =
             take(claims, "ear_appraisal_policy_ids")[0].clone();
     };
+    let trustees: Change = |claims| {
+        let pem = take(claims, "ear_verified_attester_key");
+        let der = BASE64_STANDARD.decode(pem.as_str().unwrap().lines().nth(1).unwrap()).unwrap();
+        let (x, y) = der[der.len() - 96..].split_at(48);
+        let key = json!({ "kty": "EC", "crv": "P-384", "alg": "ECDH-ES+A256KW", "x": b64u(x), "y": b64u(y) });
+        let runtime = json!({ "nonce": take(claims, "eat_nonce"), "tee-pubkey": key });
+        claims["submods"]["cpu"]["ear.veraison.annotated-evidence"] =
+            json!({ "runtime_data_claims": runtime });
+    };
     let unchanged: Option<Change> = Some(|_| {});
-    for change in [None, unchanged, Some(dotted)] {
+    for change in [None, unchanged, Some(dotted), Some(trustees)] {
         assert_eq!(fetch(&key, change, "t").await, Ok(b"t".into()));
     }
     assert_eq!(fetch(&Arc::new(SigningKey::generate()), unchanged, "t").await, Err(Code::ResultInvalid));

@@ -81,6 +81,29 @@ async fn each_route_needs_an_admin_and_reaches_only_their_namespaces() {
     post(&dev, dev.operator.get("TOKEN"), "resource-policy", policy("", "default allow := false")).await;
     post(&dev, &tenant, "resource-policy", policy("", "default allow := true")).await;
     assert_eq!(refusal(kbs.get("tenant/key/1").await), "ACCESS_DENIED");
+
+    post(
+        &dev,
+        dev.operator.get("TOKEN"),
+        "resource-policy",
+        policy("", "allow if input.submods.cpu0.blessed"),
+    )
+    .await;
+    let blessing = r#"trust_claims := {"hardware": 2}
+        extensions := [{"name": "blessed", "value": true}]"#;
+    for (author, status) in [(&*tenant, 401), (dev.operator.get("TOKEN"), 200)] {
+        post(&dev, author, "attestation-policy", policy("default_cpu", blessing)).await;
+        assert_eq!(kbs.get("tenant/key/1").await.0, status);
+    }
+}
+
+#[tokio::test]
+async fn the_native_protocol_is_no_way_around_a_resource_policy() {
+    let dev = Dev::start();
+    post(&dev, dev.operator.get("TOKEN"), "resource/default/key/1", "value").await;
+    dev.guest("good").fails("fetch default/key/1", 1, "ACCESS_DENIED");
+    dev.operator.ok("key update default/key/1 --allow good");
+    assert_eq!(dev.guest("good").ok("fetch default/key/1"), "value");
 }
 
 #[tokio::test]
@@ -121,6 +144,8 @@ async fn resource_policies_see_trustees_input_and_only_narrow() {
         (r#"input.submods.gpu0["ear.status"] == "warning""#, 200),
         (r#"split(data["resource-path"], "/")[1] == "default""#, 200),
         (r#"data["resource-path"] != "resource/default/key/1""#, 401),
+        (r#"data["resource-path"] != `resource/default/key/1` # no data.plugin yet"#, 401),
+        (r#"{ not data["resource-path"][1] == "key" } # was "resource/default/key/1""#, 401),
         ("not seen.sample", 401),
     ] {
         post(&dev, token, "resource-policy", policy("", &format!("{preamble} {condition}"))).await;
@@ -169,6 +194,12 @@ async fn reference_values_become_references_and_feed_attestation_policies() {
     assert_eq!(kbs.denial(&dev, KEY).await, "APPRAISAL_DEGRADED");
     post(&dev, token, "reference-value", values(json!({ "mine": ["1"] }))).await;
     assert_eq!(kbs.fetch(KEY).await, "value");
+
+    for reference in dev.operator.rows("reference list").iter().filter(|row| row["revoked"].is_null()) {
+        dev.operator.ok(&format!("reference revoke {}", reference["name"].as_str().unwrap()));
+    }
+    post(&dev, token, "reference-value", values(json!({ "unrelated": 1 }))).await;
+    assert_eq!(kbs.denial(&dev, KEY).await, "MEASUREMENT_REJECTED");
 }
 
 #[tokio::test]

@@ -71,14 +71,16 @@ fn a_tenant_sees_nothing_of_another() {
     let denial = guest(operator).fails("fetch absent", 1, "ACCESS_DENIED");
 
     for route in admin_routes().iter().filter(|route| route.over == Over::Listing) {
-        let (status, page) = rig.http(&tenant, "GET", &format!("/v1/admin{}", route.path), &Value::Null);
+        let query = if route.path == "/audit-activity" { "?since=2020-01-01T00:00:00Z&step=60" } else { "" };
+        let (status, page) =
+            rig.http(&tenant, "GET", &format!("/v1/admin{}{query}", route.path), &Value::Null);
         assert!(status == 200 && !page.to_string().contains("default"), "{}: {page}", route.path);
     }
     assert_eq!(tenant.rows("key list")[0]["name"], "other/k");
     let (id, unknown) = (text(&denial["id"]), "0".repeat(24));
     assert_eq!(
-        tenant.fails(&format!("explain {id}"), 1, "FORBIDDEN"),
-        tenant.fails(&format!("explain {unknown}"), 1, "FORBIDDEN")
+        tenant.fails(&format!("explain {id}"), 1, "FORBIDDEN")["detail"],
+        tenant.fails(&format!("explain {unknown}"), 1, "FORBIDDEN")["detail"]
     );
     tenant.fails(&format!("reference add other/copy --from-denial {id}"), 2, "NOT_FOUND");
     tenant.fails("token create wider --role admin:*", 1, "FORBIDDEN");

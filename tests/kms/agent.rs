@@ -189,5 +189,5 @@ fn an_agent_has_its_directory_to_itself_and_clears_what_a_killed_one_left() {
 
     agent.child.kill().and_then(|()| agent.child.wait()).unwrap();
     agent.child = dev.guest("good").command(&second).stdout(Stdio::null()).spawn().unwrap();
-    super::rig::until(|| agent.file("secrets/s").is_none());
+    crate::support::background::until(|| agent.file("secrets/s").is_none());
 }

@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
-use super::rig::{needs, text, until};
+use super::rig::{needs, text};
+use crate::support::background::until;
 
 pub(super) struct Bao {
     pub(super) child: Child,

@@ -9,7 +9,6 @@ use std::{
         atomic::{AtomicI64, Ordering},
     },
     thread,
-    time::Duration,
 };
 
 use keyvouch_broker::{Server, Settings};
@@ -20,6 +19,7 @@ use serde_json::Value;
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
 
+use crate::support::background::until;
 use crate::support::process::Shell;
 
 /// The system's time and an offset. Guests have no offset, and are refused while it exceeds a minute.
@@ -187,16 +187,6 @@ pub(super) fn denial(operator: &Shell, line: &str) -> String {
 pub(super) fn needs(name: &str) -> String {
     env::var(format!("KEYVOUCH_TEST_{name}"))
         .unwrap_or_else(|_| panic!("KEYVOUCH_TEST_{name} is not set; see .ci/setup"))
-}
-
-/// Waits for another process to bring something about. The bound only keeps a failure from hanging.
-#[track_caller]
-pub(super) fn until(mut holds: impl FnMut() -> bool) {
-    let came_true = (0..1200).any(|_| {
-        thread::sleep(Duration::from_millis(100));
-        holds()
-    });
-    assert!(came_true, "what was waited for never happened");
 }
 
 /// The URL of a server on loopback that gives each request the status line and JSON of `answer`.

@@ -16,8 +16,9 @@ use tokio::runtime::Runtime;
 
 use super::{
     bao::Bao,
-    rig::{Rig, approve, guest, needs, put_secret, release_flow, serves, sourcing, until},
+    rig::{Rig, approve, guest, needs, put_secret, release_flow, serves, sourcing},
 };
+use crate::support::background::until;
 use crate::support::process::{Serving, Shell};
 
 const PIN: &str = "test-user-pin";

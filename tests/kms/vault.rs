@@ -7,8 +7,9 @@ use serde_json::{Value, json};
 
 use super::{
     bao::Bao,
-    rig::{Rig, guest, put_secret, release_flow, serves, stand_in, text, until},
+    rig::{Rig, guest, put_secret, release_flow, serves, stand_in, text},
 };
+use crate::support::background::until;
 use crate::support::process::Shell;
 
 /// A broker under `bao` whose cache lasts 40 seconds, which a test can skip without losing its guests.

@@ -1,5 +1,6 @@
 //! What the tests share.
 
+pub(crate) mod background;
 pub(crate) mod jose;
 pub(crate) mod mock;
 pub(crate) mod process;

@@ -48,6 +48,7 @@ impl Admin {
         let (namespace, store) = (self.home()?, &self.broker.store);
         let record = self.record(&namespace, "kbs-values-set").detailed(json::encode(&new));
         let (mut values, revision) = store.kbs_values(&namespace).await?;
+        let before = expectations(&values)?;
         values.extend(new);
         ensure!(
             json::encode(&values).len() <= limits::POLICY,
@@ -63,10 +64,8 @@ impl Admin {
             record.references = vec![outdated.name.local().into()];
             batch = batch.revoke_reference(outdated, self.now).record(record);
         }
-        for expects in wanted
-            .into_iter()
-            .filter(|expects| existing.iter().all(|reference| reference.expects != *expects))
-        {
+        // One that followed from the values before is not made again, since an operator may have revoked it.
+        for expects in wanted.into_iter().filter(|expects| !before.contains(expects)) {
             let local = format!("{DERIVED}{}-{}", expects.platform, hex::encode(crypto::random::<6>()));
             let mut record = self.record(&namespace, "reference-add").detailed(json::encode(&expects));
             let name = Name::new(namespace.clone(), &local)?;

@@ -21,6 +21,7 @@ use serde_json::{Value, json};
 
 use super::{Content, Endpoint, bearer, read_body, refusal, request_digest, stamped};
 use crate::{
+    ServiceRole,
     admin::{
         Admin,
         access::{Need, authenticate_for_kbs},
@@ -54,6 +55,7 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
         Endpoint::new(Method::POST, "/attestation-policy", "Set an attestation policy", administer(Need::Admin, async |admin, _, body| {
             let policy: NewPolicy = json::decode(body)?;
             let kind = Kind::with_id(policy.policy_id.as_deref().unwrap_or("default_cpu"))?;
+            ensure!(kind != Kind::Resource, PolicyInvalid, "an attestation policy's id is default_cpu or default_gpu");
             admin.set_kbs_policy(kind, &policy.source()?).await.map(|()| None)
         })).takes(Content::json::<NewPolicy>()),
         Endpoint::new(Method::POST, "/reference-value", "Set reference values", administer(Need::Admin, async |admin, _, body| {
@@ -68,7 +70,11 @@ pub(super) fn endpoints() -> Vec<Endpoint> {
 }
 
 pub(super) async fn no_plugin(broker: Data<Broker>) -> HttpResponse {
-    refuse(&broker, "PluginNotFound", Code::NotFound.because("there is no such plugin"))
+    let cause = match broker.config.role {
+        ServiceRole::Both => "there is no such plugin",
+        _ => "a service with --role does not serve Trustee's protocol",
+    };
+    refuse(&broker, "PluginNotFound", Code::NotFound.because(cause))
 }
 
 async fn auth(broker: Data<Broker>, request: HttpRequest, payload: Payload) -> HttpResponse {

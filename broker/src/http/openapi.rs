@@ -88,7 +88,10 @@ fn operation(endpoint: &Endpoint, prefix: &str, schemas: &mut SchemaGenerator) -
 fn content(content: Content, schemas: &mut SchemaGenerator) -> Value {
     match content {
         Content::Nothing | Content::Query(_) => Map::new().into(),
-        Content::Raw(media_type) => json!({ media_type: { "schema": {} } }),
+        Content::Raw(media_type @ "application/json") => json!({ media_type: { "schema": {} } }),
+        Content::Raw(media_type) => {
+            json!({ media_type: { "schema": { "type": "string", "format": "binary" } } })
+        }
         Content::Json(describe) => json!({ "application/json": { "schema": describe(schemas) } }),
     }
 }

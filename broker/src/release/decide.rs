@@ -86,6 +86,7 @@ pub(super) async fn decide(
         }
         if broker.config.dev
             && matches!(operation, Operation::Issue { .. })
+            && holder.appraisal().references.iter().any(|matched| matched.name == name.local())
             && keys.get(&name).is_none_or(|(key, ..)| !key.kind.serves(operation))
         {
             let (key, versions) = dev_identity(holder, &name, now);

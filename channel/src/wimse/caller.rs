@@ -54,7 +54,8 @@ impl Call {
         Ok(Self { origin, message: Message::request(method, &target), digest: None })
     }
 
-    /// Declares a field that you will send. `Content-Type`, `Authorization` and `Txn-Token` have to be declared.
+    /// Declares a field that you will send, which the proof then covers.
+    /// `Content-Type`, `Authorization` and `Txn-Token` have to be declared.
     #[must_use]
     pub fn field(mut self, name: &str, value: &str) -> Self {
         self.message.add(name, value);

@@ -10,7 +10,7 @@ use hyper::{
 };
 use keyvouch_protocol::{
     Code, Error, Result, ensure, json,
-    wimse::{Message, ProofKind, field, wpt},
+    wimse::{Attestation, Message, ProofKind, field, wpt},
 };
 use tokio::net::TcpListener;
 
@@ -84,10 +84,20 @@ impl GuardServer {
     }
 
     async fn answer(self: Arc<Self>, mut request: Request<Body>) -> Result<Response<Body>> {
-        // First, or `Connection` could have a field removed after the proof had vouched for it.
-        upstream::strip_hop_by_hop(request.headers_mut());
-        let message = self.original(&request)?;
-        let workload = match self.guard.check(&message, buffer(request.body_mut())).await {
+        if let Role::Forward(_) = self.role {
+            // First, or `Connection` could have a field removed after the proof had vouched for it.
+            upstream::strip_hop_by_hop(request.headers_mut());
+        }
+        let (message, hides_body) = self.original(&request)?;
+        let body = async {
+            ensure!(
+                !hides_body,
+                ProofInvalid,
+                "the proxy does not show the body, so a signature is good only without one"
+            );
+            buffer(request.body_mut()).await
+        };
+        let workload = match self.guard.check(&message, body).await {
             Ok(workload) => workload,
             Err(error) => return Ok(refuse(error, &message)),
         };
@@ -106,12 +116,13 @@ impl GuardServer {
         upstream.forward(request, identify(&workload)?).await
     }
 
-    /// The request that the caller made.
-    fn original(&self, request: &Request<Body>) -> Result<Message> {
+    /// The request that the caller made, and whether it may have a body that we are not shown.
+    fn original(&self, request: &Request<Body>) -> Result<(Message, bool)> {
         let fields = || request.headers().iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
         let target = upstream::target(request.method(), request.uri())?;
         let received = self.guard.request(request.method().as_str(), target.as_str(), fields());
-        let Role::Advise(proxy) = self.role else { return Ok(received) };
+        let Role::Advise(proxy) = self.role else { return Ok((received, false)) };
+        Attestation::presented(&received)?;
 
         // From here nothing can be removed from the request that the proxy goes on to forward.
         let is_checked =
@@ -119,28 +130,20 @@ impl GuardServer {
         if let Some((name, _)) = fields().find(|(name, _)| is_reserved(name) && !is_checked(name)) {
             return Err(Code::Malformed.because(format!("a caller may not send {name:.60}")));
         }
+        let may_have_body = |method: &str| !matches!(method, "GET" | "HEAD");
         if proxy == Proxy::Envoy {
             let is_cut = received.one("x-envoy-auth-partial-body")? != Some("false");
-            return covers_no_unseen_body(received, is_cut);
+            let hides_body = is_cut && may_have_body(received.method());
+            return Ok((received, hides_body));
         }
         match (received.one("x-original-method")?, received.one("x-original-uri")?) {
             (Some(method), Some(target)) if target.starts_with('/') => {
-                covers_no_unseen_body(self.guard.request(method, target, fields()), true)
+                let declares_body = received.one("x-original-body")?.is_some_and(|length| length != "0");
+                Ok((self.guard.request(method, target, fields()), declares_body || may_have_body(method)))
             }
             _ => Err(Code::Malformed.because("nginx has to set X-Original-Method and X-Original-URI")),
         }
     }
-}
-
-/// A signature promises the body, so it is refused where there may be one that we are not shown.
-fn covers_no_unseen_body(request: Message, body_is_hidden: bool) -> Result<Message> {
-    let is_signed = ProofKind::of(&request) == ProofKind::Signature;
-    ensure!(
-        !(is_signed && body_is_hidden) || matches!(request.method(), "GET" | "HEAD"),
-        ProofInvalid,
-        "the proxy does not show the body, so a signature is good only for GET and HEAD"
-    );
-    Ok(request)
 }
 
 /// Reads all of a body, and leaves it in place.

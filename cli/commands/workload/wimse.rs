@@ -38,7 +38,7 @@ pub(crate) enum Wimse {
         /// The request's method
         #[arg(long, default_value = "GET")]
         method: String,
-        /// A Content-Type, Authorization or Txn-Token that the request will have. Repeat the flag for several
+        /// A field for the proof to cover, as any Content-Type, Authorization or Txn-Token must be. Repeat the flag for several
         #[arg(long, value_name = "NAME: VALUE")]
         header: Vec<String>,
         /// The request's body, for a signature to cover
@@ -71,7 +71,7 @@ impl Wimse {
 
 #[derive(Args)]
 pub(crate) struct Guard {
-    /// The backend, such as http://127.0.0.1:8000. Nothing else may be able to reach it
+    /// The backend, such as http://127.0.0.1:8000. Nothing else may be able to reach it. Give this or --forward-auth
     #[arg(long, value_name = "URL", required_unless_present = "forward_auth")]
     upstream: Option<String>,
     /// Forward nothing, and answer the checks of this proxy: nginx or envoy

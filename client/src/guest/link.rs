@@ -141,5 +141,8 @@ fn bounded(request: RequestBuilder, patience: &Patience) -> RequestBuilder {
 fn unsigned(problem: &Problem) -> Error {
     let code =
         if problem.error.code.class() == Class::Unavailable { Code::Unavailable } else { Code::ReplyInvalid };
-    code.because(format!("an unsigned answer says {}: {:.200}", problem.error.code, problem.error.detail))
+    let mut error = code
+        .because(format!("an unsigned answer says {}: {:.200}", problem.error.code, problem.error.detail));
+    error.request_id.clone_from(&problem.error.request_id);
+    error
 }

@@ -5,7 +5,10 @@ use keyvouch_protocol::{
     crypto::{b64u, from_any_base64},
     limits,
 };
-use regorus::{Engine, Value};
+use regorus::{
+    Engine, Value,
+    unstable::{Lexer, Source, Token, TokenKind},
+};
 
 use crate::{Policy, rego::Dialect};
 
@@ -60,8 +63,7 @@ impl Kind {
 
 /// Up to Trustee 0.16 the path was one string. Given a list, a policy that bars some paths would bar none.
 pub(super) fn reads_path_as_text(policy: &Policy) -> bool {
-    let code = policy.source().lines().filter(|line| !line.trim_start().starts_with('#'));
-    let packed: String = code.flat_map(str::split_whitespace).collect();
+    let packed = packed(policy.source()).unwrap_or_default();
     let as_text = [
         "\"resource/",
         "\"^resource/",
@@ -69,7 +71,21 @@ pub(super) fn reads_path_as_text(policy: &Policy) -> bool {
         "with(data[\"resource-path\"],",
         "contains(data[\"resource-path\"],",
     ];
-    !packed.contains("data.plugin") && as_text.iter().any(|sign| packed.contains(sign))
+    let knows_plugins = ["data.plugin", "data[\"plugin\"]"].iter().any(|sign| packed.contains(sign));
+    !knows_plugins && as_text.iter().any(|sign| packed.contains(sign))
+}
+
+/// The tokens of a policy that compiles, without comments or spaces, and with one kind of quotes.
+fn packed(source: &str) -> Option<String> {
+    let source = Source::from_contents(String::new(), source.into()).ok()?;
+    let (mut lexer, mut packed) = (Lexer::new(&source), String::new());
+    loop {
+        match lexer.next_token().ok()? {
+            Token(TokenKind::Eof, _) => return Some(packed),
+            Token(TokenKind::String | TokenKind::RawString, span) => packed.extend(["\"", span.text(), "\""]),
+            Token(_, span) => packed += span.text(),
+        }
+    }
 }
 
 /// Regorus's own `concat` could double a string at each step, and it is built here without base64.

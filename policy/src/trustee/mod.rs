@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 pub use dialect::Kind;
 use keyvouch_protocol::{
-    Code, Result,
+    Code, Name, Result,
     appraisal::{Tier, Vector, claim},
     audit::Check,
     bind::Origin,
@@ -41,8 +41,8 @@ const CLAIMS: [&str; 8] = [
 pub struct Governance {
     /// What the guest proved.
     pub handshake: Arc<SignedHandshake>,
-    /// The policies of the namespace and of the whole deployment, each with the values that it can look up.
-    /// Every one has to agree.
+    /// Each with the values that it can look up, and every one has to agree. They run in this order, which
+    /// has the whole deployment's first, so that no tenant's attestation policy shapes their input.
     pub policies: Vec<(Kind, Arc<Policy>, Values)>,
     /// The request's query.
     pub query: BTreeMap<String, String>,
@@ -66,25 +66,25 @@ pub(crate) fn narrow(case: &Case<'_, '_>, checks: &mut Vec<Check>) -> Result<()>
         .iter()
         .any(|reference| matched(&reference.id) && reference.expects.gpus.is_some());
     let mut input = token_claims(handshake, Some(&appraisal.vector), judges_gpus);
-    for (name, submod) in input["submods"].as_object_mut().into_iter().flatten() {
-        let class = if name.starts_with("cpu") { Kind::Cpu } else { Kind::Gpu };
-        for (_, policy, values) in governance.policies.iter().filter(|(kind, ..)| *kind == class) {
-            reappraise(policy, name, submod, values, checks)?;
+    for (kind, policy, values) in &governance.policies {
+        if *kind == Kind::Resource {
+            let data = json!({ "plugin": "resource", "resource-path": path(policy, case.name), "query": governance.query });
+            rego::judge(policy.value_of("allow", &input, Some(&data)), "Trustee's resources", checks)?;
+        }
+        for (name, submod) in input["submods"].as_object_mut().into_iter().flatten() {
+            if *kind == if name.starts_with("cpu") { Kind::Cpu } else { Kind::Gpu } {
+                reappraise(policy, name, submod, values, checks)?;
+            }
         }
     }
-
-    let path: Vec<_> =
-        [case.name.namespace().as_str()].into_iter().chain(case.name.local().split('/')).collect();
-    for (_, policy, _) in governance.policies.iter().filter(|(kind, ..)| *kind == Kind::Resource) {
-        let path = if dialect::reads_path_as_text(policy) {
-            json!(format!("resource/{}", case.name))
-        } else {
-            json!(path)
-        };
-        let data = json!({ "plugin": "resource", "resource-path": path, "query": governance.query });
-        rego::judge(policy.value_of("allow", &input, Some(&data)), "Trustee's resources", checks)?;
-    }
     Ok(())
+}
+
+fn path(policy: &Policy, name: &Name) -> Value {
+    if dialect::reads_path_as_text(policy) {
+        return json!(format!("resource/{name}"));
+    }
+    [name.namespace().as_str()].into_iter().chain(name.local().split('/')).collect()
 }
 
 /// The claims of Trustee's token. `vector` is ours for the CPU, or `None` if it matches no reference.

@@ -50,6 +50,12 @@ const STOCK: &[(&str, &[(&str, Effect)])] = &[
             ("snp_tee_svn", Floor("tee")),
             ("snp_snp_svn", Floor("snp")),
             ("snp_microcode", Floor("microcode")),
+            ("snp_guest_abi_minor", Bits("policy", 8, 0)),
+            ("snp_guest_abi_major", Bits("policy", 8, 8)),
+            ("snp_smt_allowed", Bits("policy", 1, 16)),
+            ("snp_single_socket", Bits("policy", 1, 20)),
+            ("snp_smt_enabled", Bits("platform_info", 1, 0)),
+            ("snp_tsme_enabled", Bits("platform_info", 1, 1)),
         ],
     ),
     (
@@ -105,7 +111,9 @@ pub fn expectations(values: &Values) -> Result<Vec<Expectation>> {
                 .flat_map(|expects| choices.iter().map(|choice| effect.apply(expects.clone(), choice)));
             combinations = each.collect::<Result<_>>().map_err(|error| error.about(name))?;
         }
-        if names.iter().all(|(name, _)| values.contains_key(*name)) {
+        // On plain SEV-SNP, the stock policy affirms a guest's configuration without these.
+        let is_optional = |effect: &Effect| *platform == "snp" && matches!(effect, Bits(..));
+        if names.iter().all(|(name, effect)| values.contains_key(*name) || is_optional(effect)) {
             all.extend(combinations);
         }
     }

@@ -62,9 +62,10 @@ pub fn authenticate_ear(
     let mut vector = submod.vector.clone();
     vector.retain(|_, value| *value != 0);
     vector.insert(OVERALL.into(), if ear.status() == Tier::Affirming { 2 } else { 96 });
-    let is_sample = submod.attester_claims.get("sample").is_some();
-    let facts = Facts::deserialize(&submod.attester_claims)
-        .unwrap_or_else(|_| Facts::new(ISSUED, if is_sample { Basis::Simulated } else { Basis::Hardware }));
+    // No measurement is taken from an EAR, whose issuer may only be repeating what the guest said.
+    let is_simulated =
+        submod.attester_claims.get("sample").is_some() || submod.attester_claims["basis"] == "simulated";
+    let facts = Facts::new(ISSUED, if is_simulated { Basis::Simulated } else { Basis::Hardware });
     let trustees = submod.attester_claims["runtime_data_claims"]["nonce"].as_str();
     let nonces = submod.nonces.iter().map(String::as_str).chain(trustees).filter_map(from_any_base64);
     let first =
@@ -91,13 +92,16 @@ fn key_bindings(submod: &Submod, session_id: &Bytes) -> Vec<KeyBinding> {
         return Vec::deserialize(claims).unwrap_or_default();
     }
     let trustees = Jwk::deserialize(&submod.attester_claims["runtime_data_claims"]["tee-pubkey"]).ok();
-    let key = submod.attester_key().or_else(|| trustees.map(|jwk| json::encode(&jwk).into_bytes()));
+    // A request may name Trustee's key in either encoding.
+    let trustees =
+        trustees.into_iter().flat_map(|jwk| [Some(json::encode(&jwk).into_bytes()), jwk.to_key_info()]);
+    let keys = submod.attester_key().map_or_else(|| trustees.flatten().collect(), |key| vec![key]);
     let claim = |key: Vec<u8>| {
         let is_certificate = <x509_cert::Certificate as x509_cert::der::Decode>::from_der(&key).is_ok();
         let key_type = if is_certificate { X509_CERTIFICATE } else { RAW_PUBLIC_KEY };
         KeyBinding { key_type, ..KeyBinding::raw(key.into(), session_id, Usage::DISTRIBUTION) }
     };
-    key.map(claim).into_iter().collect()
+    keys.into_iter().map(claim).collect()
 }
 
 /// What an issuer approved, as `ISSUER:NAME`. No reference of ours has a colon in its name or its id.

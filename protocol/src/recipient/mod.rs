@@ -90,6 +90,14 @@ impl Recipient {
 }
 
 impl Jwk {
+    /// The same key as a SubjectPublicKeyInfo, if it is one for HPKE.
+    pub(crate) fn to_key_info(&self) -> Option<Vec<u8>> {
+        match (Self { alg: None, ..self.clone() }).recipient().ok()? {
+            Recipient::Hpke(key) => key.to_key_info(),
+            Recipient::Jwe(_) => None,
+        }
+    }
+
     /// The key, under the algorithm that it names.
     pub fn recipient(&self) -> Result<Recipient> {
         ensure!(

@@ -1,5 +1,7 @@
 //! An HTTP message, as far as proofs cover it.
 
+use std::collections::BTreeSet;
+
 use crate::{Code, Result, ensure};
 
 /// The names of fields, in lower case.
@@ -58,6 +60,11 @@ impl Message {
     /// Adds one field line.
     pub fn add(&mut self, name: &str, value: impl AsRef<[u8]>) {
         self.fields.push((name.to_ascii_lowercase(), value.as_ref().trim_ascii().into()));
+    }
+
+    /// The names of its fields, each once.
+    pub(super) fn names(&self) -> BTreeSet<&str> {
+        self.fields.iter().map(|(name, _)| &**name).collect()
     }
 
     /// Whether it has this field, even an empty one.

@@ -36,7 +36,7 @@ pub fn sign(
 ) -> Result<[String; 2]> {
     // Up to -06 the profile wants the second of these, and from -07 the last two.
     let derived = ["@method", "@request-target", "@path", "@query"].into_iter();
-    let components = derived.chain(GUARDED.into_iter().filter(|name| request.has(name)));
+    let components = derived.chain(request.names());
     let components = components.map(quoted).collect::<Result<Vec<_>>>()?.join(" ");
     let (nonce, audience) = (quoted(nonce)?, quoted(&request.audience(origin))?);
     let (created, expires) = (now.0, now.plus(proof::LIFETIME).0);

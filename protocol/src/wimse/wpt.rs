@@ -36,7 +36,10 @@ struct Claims {
 pub fn sign(request: &Message, key: &SigningKey, origin: &str, jti: &str, now: Timestamp) -> Result<String> {
     let [wth, ath, tth] = token_hashes(request)?;
     let mut oth = BTreeMap::new();
-    for name in ATTESTATION {
+    let has_own_claim = |name: &&str| {
+        [field::WIT, field::TRANSACTION].contains(name) || *name == field::AUTHORIZATION && ath.is_some()
+    };
+    for name in request.names().into_iter().filter(|name| !has_own_claim(name)) {
         oth.extend(request.one(name)?.map(|value| (name.into(), hash(value))));
     }
     let (aud, exp) = (request.audience(origin), now.plus(proof::LIFETIME).0);

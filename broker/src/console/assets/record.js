@@ -23,8 +23,9 @@ export async function record(id) {
   return [
     heading([code ? "A guest was refused" : record.action, " ", outcome(record)], [when(record.time), " · ", mono(record.id)]),
     code && el("div.notice.bad", null, el("strong", null, code), " ", record.detail),
-    checks.length > 0 && card("Gates", table(GATES, checks)),
+    gates("What failed", checks.filter((check) => !check.passed)),
     canApprove && (await approval(record)),
+    gates("What passed", checks.filter((check) => check.passed)),
     card("Request", fields([
       ["Action", record.action],
       record.namespace && ["Namespace", record.namespace],
@@ -40,6 +41,9 @@ export async function record(id) {
     (facts?.devices ?? []).map((device, index) => evidence(`GPU ${index}`, device)),
   ];
 }
+
+/** @type {(title: string, checks: any[]) => HTMLElement | false} */
+const gates = (title, checks) => checks.length > 0 && card(title, table(GATES, checks));
 
 /** @type {(title: string, facts: any) => HTMLElement} */
 const evidence = (title, facts) =>
