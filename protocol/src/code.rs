@@ -140,7 +140,7 @@ codes! {
     CiphertextInvalid = "CIPHERTEXT_INVALID", 403, "Use the ciphertext unchanged, with the key version and the label that it was made with.";
 
     // Attested channels
-    HandshakeInvalid = "HANDSHAKE_INVALID", 403, "Check that the URL leads to `keyvouch front`, and that both ends use the same mode.";
+    HandshakeInvalid = "HANDSHAKE_INVALID", 403, "Check that the URL leads to `keyvouch front`, that both ends use the same mode, and that its build is still approved.";
     RecordInvalid = "RECORD_INVALID", 403, "Something between the two ends altered, replayed or cut the stream: send the request again.";
     ChannelClosed = "CHANNEL_CLOSED", 503, "Retry, which opens a new channel.";
     AuthenticatorInvalid = "AUTHENTICATOR_INVALID", 403, "Connect so that TLS ends in the attested guest, not at a proxy.";

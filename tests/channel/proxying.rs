@@ -37,6 +37,22 @@ async fn every_suite_and_model_carries_a_request() {
 }
 
 #[tokio::test]
+async fn the_local_endpoint_refuses_rebound_pages_and_http_without_an_end() {
+    let rig = Rig::start();
+    let front = rig.front(&rig.dev.guest("good"), "");
+    let connect = rig.connect(&front.url, "--allow good");
+    for (host, status) in [("localhost:1", 200), ("rebound.example", 403)] {
+        let request =
+            connect.post("/", "hello").header("host", host).header("origin", format!("http://{host}"));
+        assert_eq!(request.send().await.unwrap().status(), status);
+    }
+    assert_eq!(
+        connect.post("/", "hello").version(reqwest::Version::HTTP_10).send().await.unwrap().status(),
+        400
+    );
+}
+
+#[tokio::test]
 async fn http_passes_unchanged_and_concurrent_requests_share_one_quote() {
     let (rig, large) = (Rig::start(), (0..3_000_000u32).map(|at| (at % 251) as u8).collect::<Vec<_>>());
     let guest = rig.tdx_guest();

@@ -199,7 +199,7 @@ async fn reference_values_become_references_and_feed_attestation_policies() {
         dev.operator.ok(&format!("reference revoke {}", reference["name"].as_str().unwrap()));
     }
     post(&dev, token, "reference-value", values(json!({ "unrelated": 1 }))).await;
-    assert_eq!(kbs.denial(&dev, KEY).await, "MEASUREMENT_REJECTED");
+    assert_eq!(refusal(kbs.get(KEY).await), "MEASUREMENT_REJECTED");
 }
 
 #[tokio::test]

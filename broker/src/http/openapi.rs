@@ -88,7 +88,7 @@ fn operation(endpoint: &Endpoint, prefix: &str, schemas: &mut SchemaGenerator) -
 fn content(content: Content, schemas: &mut SchemaGenerator) -> Value {
     match content {
         Content::Nothing | Content::Query(_) => Map::new().into(),
-        Content::Raw(media_type @ "application/json") => json!({ media_type: { "schema": {} } }),
+        Content::Raw(media_type) if media_type.ends_with("json") => json!({ media_type: { "schema": {} } }),
         Content::Raw(media_type) => {
             json!({ media_type: { "schema": { "type": "string", "format": "binary" } } })
         }

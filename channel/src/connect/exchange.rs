@@ -1,12 +1,14 @@
 //! One request through a channel, and the check of its receipt.
 
-use std::{sync::Arc, time::Duration};
+use std::{net::IpAddr, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest;
 use http_body_util::BodyExt;
 use hyper::{
     HeaderMap, Method, Request, Response, StatusCode, Version,
     body::{Body as _, Frame},
+    header::{HOST, ORIGIN},
+    http::uri::Authority,
 };
 use keyvouch_host::{SystemClock, write_private};
 use keyvouch_protocol::{Bytes, Clock, Code, Error, Result, crypto, ensure};
@@ -32,6 +34,16 @@ const LINGER: Duration = Duration::from_secs(2);
 /// A local request as it is to travel.
 pub(super) fn prepare(request: Request<Body>) -> Result<Request<Body>> {
     let (mut head, body) = request.into_parts();
+    ensure!(
+        head.version != Version::HTTP_10,
+        Malformed,
+        "use HTTP/1.1: with 1.0, an answer that is broken off looks whole"
+    );
+    ensure!(
+        !is_rebound(&head.headers),
+        Forbidden,
+        "a web page has to call this endpoint by its address, or as localhost"
+    );
     (head.uri, head.version) = (target(&head.method, &head.uri)?.into(), Version::HTTP_11);
     ensure!(
         !head.uri.path().starts_with(tunnel::RESERVED),
@@ -40,6 +52,14 @@ pub(super) fn prepare(request: Request<Body>) -> Result<Request<Body>> {
     );
     strip_hop_by_hop(&mut head.headers);
     Ok(Request::from_parts(head, body))
+}
+
+/// Whether a browser sends it to a name that someone's DNS could have pointed here.
+fn is_rebound(fields: &HeaderMap) -> bool {
+    let host = fields.get(HOST).and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let is_fixed =
+        |host: &str| host == "localhost" || host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok();
+    fields.contains_key(ORIGIN) && !host.is_some_and(|host| is_fixed(host.host()))
 }
 
 pub(super) async fn run(channel: Arc<Channel>, mut request: Request<Body>) -> Result<Response<Body>> {
@@ -157,11 +177,19 @@ impl Drop for Lingering {
     fn drop(&mut self) {
         let Some(mut receiving) = self.0.take().filter(|receiving| receiving.owed.is_some()) else { return };
         let Ok(runtime) = Handle::try_current() else { return };
-        runtime.spawn(timeout(LINGER, async move {
-            while let Ok(Some(_)) =
-                receiving.next().await.inspect_err(|error| failed(&receiving.channel, error))
-            {}
-        }));
+        runtime.spawn(async move {
+            let rest = async {
+                while receiving.next().await?.is_some() {}
+                Ok(())
+            };
+            let abandoned = |_| {
+                Err(Code::ReceiptInvalid
+                    .because("the client left before the answer ended, so there is no receipt"))
+            };
+            if let Err(error) = timeout(LINGER, rest).await.unwrap_or_else(abandoned) {
+                failed(&receiving.channel, &error);
+            }
+        });
     }
 }
 

@@ -70,7 +70,9 @@ impl Channels {
             tunnel::OFFER => body::full(self.offer(request).await?),
             tunnel::CONFIRM => body::full(self.confirm(request).await?),
             tunnel::STREAM => self.stream(request).await?,
-            _ => return Err(Code::NotFound.because("this service is reached through `keyvouch connect`")),
+            _ => return Err(Code::NotFound.because(
+                "this service is reached through `keyvouch connect`, whose URL has no path of the service's",
+            )),
         });
         let headers = response.headers_mut();
         headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));

@@ -178,7 +178,7 @@ fn next_step(refusal: &Refusal) -> String {
         Code::HandshakeInvalid if refusal.error.id.is_some() => "Tell the server's operator.",
         Code::ReceiptInvalid => "Use a server that signs receipts, or leave out --receipts.",
         Code::TlsInvalid => {
-            "Give the authority with --proxy-ca-cert, or with --ca-cert if it is the broker's."
+            "Give the authority with --proxy-ca-cert, or with --ca-cert if it is the broker's. A `front --mode tls` needs that mode here too."
         }
         Code::UpstreamUnavailable => "Check the URL, and that `keyvouch front` and the broker are running.",
         code => return advice(code, refusal.error.id.as_deref()),

@@ -13,7 +13,7 @@ use keyvouch_client::{
 };
 use keyvouch_evidence::{encoding, sim};
 use keyvouch_host::{SystemClock, digest_of, read};
-use keyvouch_protocol::{Clock, limits};
+use keyvouch_protocol::{Clock, ensure, limits};
 use serde_json::{Value, json};
 
 use crate::{
@@ -65,7 +65,7 @@ pub(crate) struct Verify {
     #[arg(long, value_name = "FILE", help_heading = "Evidence")]
     evidence: Option<PathBuf>,
     /// Intel's collateral, in place of any in the Evidence
-    #[arg(long, value_name = "FILE", help_heading = "Evidence")]
+    #[arg(long, value_name = "FILE", requires = "evidence", help_heading = "Evidence")]
     collateral: Option<PathBuf>,
     /// Overlook debug or tcb:STATUS
     #[arg(long, value_name = "WHAT", value_delimiter = ',', value_parser = parse::<Accept>, help_heading = "Evidence")]
@@ -135,14 +135,28 @@ impl Verify {
         let mut options = ProvenanceOptions::default();
         options.simulator_roots =
             self.sim_dir.as_ref().map(|dir| read(&dir.join(sim::ROOTS), limits::BODY)).transpose()?;
-        options.collateral = self.collateral.as_ref().map(|file| read(file, limits::BODY)).transpose()?;
+        options.collateral = self.collateral.as_deref().map(read_collateral).transpose()?;
         options.accept.clone_from(&self.accept);
         Ok(options)
     }
 }
 
 fn read_provenance(file: &Path) -> Result<Provenance> {
-    Provenance::parse(&read(file, 2 * limits::BODY)?).map_err(|error| error.about(file.display()))
+    Provenance::parse(&read(file, 2 * limits::BODY)?).map_err(|error| {
+        Code::BadInput.because(format!(
+            "{} is not an evidence.cbor that `connect --receipts` saved: {}",
+            file.display(),
+            error.detail
+        ))
+    })
+}
+
+fn read_collateral(file: &Path) -> Result<Vec<u8>> {
+    let bytes = read(file, limits::BODY)?;
+    let text = keyvouch_protocol::text::decode(&bytes).unwrap_or_default();
+    let is_object = serde_json::from_str::<Value>(&text).is_ok_and(|value| value.is_object());
+    ensure!(is_object, BadInput, "{} is not Intel's collateral in JSON", file.display());
+    Ok(bytes)
 }
 
 fn nonce(text: &str) -> Result<Bytes, String> {
@@ -190,6 +204,9 @@ fn as_text(verdict: &Value) -> String {
         (false, _) => "The receipt is not valid.",
         (true, false) => {
             "This key signed these claims. That shows nothing about a TEE: --evidence goes on to it."
+        }
+        (true, true) if verdict["simulated"] == true => {
+            "A simulator held the key. That shows nothing about a TEE."
         }
         (true, true) => {
             "A guest with these registers held the key. Compare them with a build that you trust."

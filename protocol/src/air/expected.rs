@@ -58,7 +58,8 @@ impl Expected {
         }
         same!(self.model_hash, claims.model_hash, ModelHashMismatch);
         same!(self.model_id, claims.model_id, ModelIdMismatch);
-        same!(self.platform, claims.measurements.platform, PlatformMismatch);
+        let named = |platform: Platform| crate::json::encode(&platform).replace('"', "");
+        same!(self.platform.map(named), named(claims.measurements.platform), PlatformMismatch);
         require!(!self.seen.contains(&claims.id), ReplayCti, "it was presented before");
         same!(self.request_hash, claims.request_hash, RequestHashMismatch);
         same!(self.response_hash, claims.response_hash, ResponseHashMismatch);
