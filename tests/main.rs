@@ -8,6 +8,7 @@ mod client;
 mod docs;
 mod endorsements;
 mod enrolment;
+mod faults;
 mod identity;
 mod interop;
 mod issuers;

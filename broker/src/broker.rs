@@ -25,6 +25,7 @@ use crate::{
     data_dir::DataDir,
     endorsements::Flights,
     kbs::Handshakes,
+    load::Source,
     release::{Custody, KnownKeys, Policies},
     settings::Config,
     telemetry::Telemetry,
@@ -169,8 +170,18 @@ impl Broker {
     /// Records a denial, and returns what to tell the caller.
     ///
     /// `spend` must use something up. A replay then fails on that and writes nothing, so whoever
-    /// captured a request cannot fill the disk with it.
-    pub(crate) async fn deny(&self, spend: Batch, record: Record, public: Error) -> Error {
+    /// captured a request cannot fill the disk with it. Nor can the guest itself: past its allowance, a denial is
+    /// only counted. `source` is `None` for one that cannot be repeated at will.
+    pub(crate) async fn deny(
+        &self,
+        source: Option<Source>,
+        spend: Batch,
+        record: Record,
+        public: Error,
+    ) -> Error {
+        if source.is_some_and(|source| !self.config.load.guests.may_record_denial(source)) {
+            return self.store.commit(spend).await.err().unwrap_or(public);
+        }
         let id = record.id.clone();
         match self.store.commit(spend.record(record)).await {
             Ok(()) => public.recorded_as(id),
@@ -181,13 +192,14 @@ impl Broker {
     /// Records a denial that uses nothing up, unless the same `occasion` has been recorded, with the same `until`.
     pub(crate) async fn deny_once(
         &self,
+        source: Option<Source>,
         occasion: &impl Serialize,
         until: Timestamp,
         record: Record,
         public: Error,
     ) -> Error {
         let once = Batch::default().spend_procedure(&Digest::of(&cbor::encode(occasion)), until);
-        match self.deny(once, record, public.clone()).await {
+        match self.deny(source, once, record, public.clone()).await {
             again if again.code == Code::ReplayDetected => public,
             refusal => refusal,
         }

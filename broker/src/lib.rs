@@ -16,6 +16,7 @@ mod http;
 mod issuers;
 mod kbs;
 mod keys;
+mod load;
 mod maintenance;
 mod release;
 mod server;

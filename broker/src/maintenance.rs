@@ -1,7 +1,11 @@
 //! What the broker does unasked. Every replica does all of it; where two race, one commit wins.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
+use keyvouch_host::Steadiness;
 use keyvouch_protocol::Result;
 use keyvouch_storage::Batch;
 use tokio::task::JoinSet;
@@ -40,9 +44,12 @@ pub(crate) fn start(broker: &Arc<Broker>) -> JoinSet<()> {
     for (chore, mut pause, interval) in CHORES {
         let broker = Arc::clone(broker);
         tasks.spawn(async move {
+            let mut clock = Steadiness::new(broker.clock.now(), Instant::now());
             loop {
                 tokio::time::sleep(Duration::from_millis(std::mem::replace(&mut pause, interval))).await;
-                chore.attempt(&broker).await;
+                if !chore.deletes() || clock.holds(broker.clock.now(), Instant::now()) {
+                    chore.attempt(&broker).await;
+                }
             }
         });
     }
@@ -56,6 +63,11 @@ pub(crate) async fn all(broker: &Broker) {
 }
 
 impl Chore {
+    /// Under a clock that has jumped ahead, these would end a waiting period early, or forget a session that is still good.
+    fn deletes(self) -> bool {
+        matches!(self, Self::Destroy | Self::Purge | Self::PruneAudit)
+    }
+
     /// The next run makes up for a failure.
     async fn attempt(self, broker: &Broker) {
         if let Err(cause) = self.run(broker).await {

@@ -56,6 +56,7 @@ impl Server {
             App::new()
                 .app_data(shared.clone())
                 .configure(|config| http::routes(config, role))
+                .wrap(from_fn(http::limit_rate))
                 .wrap(from_fn(http::observe))
         })
         .disable_signals()

@@ -13,7 +13,11 @@ use keyvouch_storage::{Database, Roots};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    EndorsementSettings, WorkloadSettings, admin::oidc::OidcConfig, data_dir::DataDir, issuers::Issuers,
+    EndorsementSettings, WorkloadSettings,
+    admin::oidc::OidcConfig,
+    data_dir::DataDir,
+    issuers::Issuers,
+    load::{Clients, Load},
 };
 
 /// Settings as they were given. What is left out takes its default.
@@ -110,6 +114,16 @@ pub struct Settings {
     /// Threads that serve requests [default: one for each core]
     #[arg(long, value_name = "COUNT")]
     pub workers: Option<usize>,
+    /// Guests' requests to work on at once. Any more are told to retry [default: 512]
+    #[arg(long, value_name = "COUNT")]
+    pub max_requests: Option<usize>,
+    /// Requests a second from one address, or 0 for no limit [default: 500, and none on loopback]
+    #[arg(long, value_name = "COUNT")]
+    pub rate_limit: Option<u32>,
+    /// Proxies whose X-Forwarded-For names the client, as addresses or networks with commas between them
+    #[arg(long, value_name = "CIDR", value_delimiter = ',')]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trusted_proxies: Vec<String>,
     /// error, warn, info or debug [default: info]
     #[arg(long, value_name = "LEVEL")]
     pub log_level: Option<String>,
@@ -179,6 +193,7 @@ pub(crate) struct Config {
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workloads: WorkloadSettings,
     pub(crate) workers: Option<usize>,
+    pub(crate) load: Load,
     pub(crate) otlp_endpoint: Option<String>,
     pub(crate) drain_delay: u64,
     pub(crate) vendors: Vendors,
@@ -282,6 +297,7 @@ impl Settings {
             BadInput,
             "workers must be from 1 to 512"
         );
+        ensure!(self.max_requests != Some(0), BadInput, "max_requests must be 1 or more");
         ensure!(self.drain_delay <= Some(300), BadInput, "drain_delay must be from 0 to 300 seconds");
         let is_url = |url: &String| keyvouch_client::Endpoint::new(url).is_ok();
         ensure!(
@@ -349,6 +365,10 @@ impl Settings {
             oidc,
             workloads: self.workloads.checked()?,
             workers: self.workers,
+            load: Load::new(
+                Clients::new(self.rate_limit, &self.trusted_proxies)?,
+                self.max_requests.unwrap_or(512),
+            ),
             otlp_endpoint: self.otlp_endpoint,
             drain_delay: self.drain_delay.unwrap_or(0),
             vendors: self.endorsements.vendors(dev)?,

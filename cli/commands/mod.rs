@@ -3,6 +3,8 @@
 mod access;
 mod agent;
 mod audit;
+#[cfg(feature = "server")]
+mod bench;
 mod channel;
 mod compare;
 #[cfg(feature = "server")]
@@ -115,6 +117,10 @@ pub(crate) enum Command {
     Restore(host::BackupFile),
     /// Examine a server or a guest, and say what to fix. The status is 1 if anything fails
     Doctor(Box<doctor::Doctor>),
+    /// Put a server under load, and check its replies. The status is 1 if any is wrong
+    #[cfg(feature = "server")]
+    #[command(subcommand)]
+    Bench(Box<bench::Bench>),
     /// Print a shell's completion script
     Completions {
         /// The shell
@@ -158,6 +164,8 @@ impl Command {
             Self::Import(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,
             Self::Doctor(doctor) => return doctor.run(output).await,
             Self::Completions { shell } => manual::completions(shell, output),
+            #[cfg(feature = "server")]
+            Self::Bench(bench) => return bench.run(output).await,
             Self::Man => manual::man(output),
             Self::Enrol(enrol) => enrol.run(output).await,
             Self::Identity(AsAdmin { command, flags }) => command.run(&flags.connect()?, output).await,

@@ -5,6 +5,7 @@ use keyvouch_broker::{LogFormat, Server, ServiceRole};
 use keyvouch_client::Result;
 use keyvouch_host::SystemClock;
 use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::{Layer, filter::Targets, layer::SubscriberExt, util::SubscriberInitExt};
 
 use super::host::SettingsFlags;
@@ -12,6 +13,8 @@ use crate::{
     output::{Output, note},
     progress::stop_signal,
 };
+
+const SIGXFSZ: i32 = 25;
 
 #[derive(Args)]
 pub(crate) struct Serve {
@@ -40,6 +43,9 @@ impl Serve {
         let is_json = matches!(settings.log_format, Some(LogFormat::Json));
         let tell = |text: String| if is_json { tracing::info!("{text}") } else { note(text) };
 
+        keyvouch_host::allow_many_files();
+        // Under a limit on file sizes, a write then fails as it would on a full disk.
+        let _survive = signal(SignalKind::from_raw(SIGXFSZ));
         let stop = stop_signal()?;
         let server = Server::start(settings, self.reset_admin_token, Arc::new(SystemClock)).await?;
         let (url, pin) = (server.url(), server.pin());

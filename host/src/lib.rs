@@ -3,12 +3,14 @@
 //! This crate is a part of Keyvouch, not an interface to it.
 
 mod read;
+mod steadiness;
 mod write;
 
 use std::{io, path::Path, time::SystemTime};
 
 use keyvouch_protocol::{Clock, Code, Error, Result, Timestamp};
 pub use read::{digest_of, parse_toml, read, read_lines, read_secret, read_text, read_token, read_toml};
+pub use steadiness::Steadiness;
 pub use write::{is_in_memory, parent_of, private_dir, sync_dir, write_private};
 
 /// The system's clock.
@@ -31,6 +33,14 @@ pub fn forbid_core_dumps() -> Result<()> {
     #[cfg(target_os = "linux")]
     process::set_dumpable_behavior(process::DumpableBehavior::NotDumpable).map_err(failed)?;
     Ok(())
+}
+
+/// Lets this process have as many connections as the system allows it, where the default is about a thousand.
+pub fn allow_many_files() {
+    use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    // If it fails, the default stays.
+    let _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
 }
 
 /// Turns an I/O error into one that names the path and what was being done to it.

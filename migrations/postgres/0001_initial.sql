@@ -8,6 +8,7 @@ CREATE TABLE deployment (
     epoch   BIGINT NOT NULL, -- grows when that changes; a row from an earlier epoch awaits rewrapping
     rotating BIGINT NOT NULL DEFAULT 0, -- the root key may have a newer version than any epoch knows
     changes BIGINT NOT NULL, -- grows with whatever a watching guest has to hear of
+    edition BIGINT NOT NULL DEFAULT 0, -- see the triggers at the end
     created BIGINT NOT NULL
 );
 
@@ -214,3 +215,18 @@ CREATE TABLE endorsements (
     refresh BIGINT NOT NULL -- when to ask the vendor for a newer one
 );
 CREATE INDEX endorsements_by_refresh ON endorsements (refresh);
+
+-- Replicas remember rows of these tables for as long as the edition stays the same. It is random,
+-- so that a database which has gone back in time does not repeat one.
+CREATE FUNCTION new_edition() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    UPDATE deployment SET edition = floor(random() * 2 ^ 62);
+    RETURN NULL;
+END $$;
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON keys EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON key_versions EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON reference_values EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON barred_instances EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON kbs_policies EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON kbs_values EXECUTE FUNCTION new_edition();
+CREATE TRIGGER new_edition AFTER INSERT OR UPDATE OR DELETE ON endorsements EXECUTE FUNCTION new_edition();

@@ -8,6 +8,7 @@ CREATE TABLE deployment (
     epoch   BIGINT NOT NULL, -- grows when that changes; a row from an earlier epoch awaits rewrapping
     rotating BIGINT NOT NULL DEFAULT 0, -- the root key may have a newer version than any epoch knows
     changes BIGINT NOT NULL, -- grows with whatever a watching guest has to hear of
+    edition BIGINT NOT NULL DEFAULT 0, -- see the triggers at the end
     created BIGINT NOT NULL
 );
 
@@ -214,3 +215,27 @@ CREATE TABLE endorsements (
     refresh BIGINT NOT NULL -- when to ask the vendor for a newer one
 );
 CREATE INDEX endorsements_by_refresh ON endorsements (refresh);
+
+-- Replicas remember rows of these tables for as long as the edition stays the same. It is random,
+-- so that a database which has gone back in time does not repeat one.
+CREATE TRIGGER keys_insert AFTER INSERT ON keys BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER keys_update AFTER UPDATE ON keys BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER keys_delete AFTER DELETE ON keys BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER key_versions_insert AFTER INSERT ON key_versions BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER key_versions_update AFTER UPDATE ON key_versions BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER key_versions_delete AFTER DELETE ON key_versions BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER reference_values_insert AFTER INSERT ON reference_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER reference_values_update AFTER UPDATE ON reference_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER reference_values_delete AFTER DELETE ON reference_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER barred_instances_insert AFTER INSERT ON barred_instances BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER barred_instances_update AFTER UPDATE ON barred_instances BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER barred_instances_delete AFTER DELETE ON barred_instances BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_policies_insert AFTER INSERT ON kbs_policies BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_policies_update AFTER UPDATE ON kbs_policies BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_policies_delete AFTER DELETE ON kbs_policies BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_values_insert AFTER INSERT ON kbs_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_values_update AFTER UPDATE ON kbs_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER kbs_values_delete AFTER DELETE ON kbs_values BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER endorsements_insert AFTER INSERT ON endorsements BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER endorsements_update AFTER UPDATE ON endorsements BEGIN UPDATE deployment SET edition = random(); END;
+CREATE TRIGGER endorsements_delete AFTER DELETE ON endorsements BEGIN UPDATE deployment SET edition = random(); END;

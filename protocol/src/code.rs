@@ -54,6 +54,8 @@ codes! {
     SelfApproval = "SELF_APPROVAL", 403, "Ask another person; docs/administration.md says who counts as one.";
 
     // Outages
+    RateLimited = "RATE_LIMITED", 429, "Retry later. If many guests share an address, see rate_limit and trusted_proxies.";
+    Overloaded = "OVERLOADED", 503, "Retry; if it lasts, add a replica.";
     Unavailable = "UNAVAILABLE", 503, "Retry; if it lasts, read the broker's log.";
     TransportError = "TRANSPORT_ERROR", 503, "Check KEYVOUCH_URL, and that the broker is running.";
     EndorsementMissing = "ENDORSEMENT_MISSING", 503, "Retry; if it lasts, import the vendor's certificates and lists as docs/endorsements.md says.";

@@ -11,6 +11,8 @@ use aws_lc_rs::{
     rand::SystemRandom,
     rsa::{OAEP_SHA256_MGF1SHA256, OaepPublicEncryptingKey, PublicEncryptingKey, PublicKeyComponents},
 };
+use serde_json::Value;
+use zeroize::Zeroizing;
 
 use crate::{
     Code, Result, Secret,
@@ -75,7 +77,7 @@ impl PublicKey {
         let (header, wrapped) = self.wrap(&content_key)?;
         let protected = b64u(header.as_bytes());
         let cipher = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, content_key.expose())?);
-        let mut text = zeroize::Zeroizing::new(secret.expose().to_vec());
+        let mut text = Zeroizing::new(secret.expose().to_vec());
         let tag = cipher.seal_in_place_separate_tag(
             Nonce::assume_unique_for_key(iv),
             Aad::from(&protected),
@@ -112,6 +114,51 @@ impl PublicKey {
                 Ok((format!(r#"{{"alg":"{ECDH}","enc":"A256GCM","epk":{epk}}}"#), wrapped))
             }
         }
+    }
+}
+
+/// A guest's P-256 key, for putting a server under load.
+#[derive(Debug)]
+pub struct PrivateKey(agreement::PrivateKey, Value);
+
+impl PrivateKey {
+    /// A new key.
+    pub fn generate() -> Result<Self> {
+        let make = || {
+            let key = agreement::PrivateKey::generate(&agreement::ECDH_P256).ok()?;
+            let point = key.compute_public_key().ok()?;
+            let (x, y) = point.as_ref()[1..].split_at(32);
+            Some(Self(
+                key,
+                serde_json::json!({ "alg": ECDH, "crv": "P-256", "kty": "EC", "x": b64u(x), "y": b64u(y) }),
+            ))
+        };
+        make().ok_or_else(|| Code::Unavailable.because("cannot make a key"))
+    }
+
+    /// The public half.
+    pub fn jwk(&self) -> &Value {
+        &self.1
+    }
+
+    /// The inverse of [`PublicKey::seal`].
+    pub fn open(&self, jwe: &Value) -> Option<Secret> {
+        let part = |value: &Value| crypto::from_b64u(value.as_str()?);
+        let header: Value = json::decode(&part(&jwe["protected"])?).ok()?;
+        let point = [vec![4], part(&header["epk"]["x"])?, part(&header["epk"]["y"])?].concat();
+        let theirs = UnparsedPublicKey::new(&agreement::ECDH_P256, point);
+        let wrapping_key = agreement::agree(&self.0, theirs, Unspecified, concat_kdf).ok()?;
+        let mut content_key = Zeroizing::new([0; KEY_LEN]);
+        AesKek::new(&AES_256, wrapping_key.expose())
+            .ok()?
+            .unwrap(&part(&jwe["encrypted_key"])?, &mut *content_key)
+            .ok()?;
+        let cipher = LessSafeKey::new(UnboundKey::new(&AES_256_GCM, &*content_key).ok()?);
+        let nonce = Nonce::try_assume_unique_for_key(&part(&jwe["iv"])?).ok()?;
+        let mut text = Zeroizing::new([part(&jwe["ciphertext"])?, part(&jwe["tag"])?].concat());
+        Some(Secret::joined(&[cipher
+            .open_in_place(nonce, Aad::from(jwe["protected"].as_str()?), &mut text)
+            .ok()?]))
     }
 }
 

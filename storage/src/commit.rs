@@ -1,5 +1,7 @@
 //! The one door for writes. Batches that arrive while the disk is busy share the next commit.
 
+use std::time::Duration;
+
 use keyvouch_protocol::{Error, Result, audit::Record};
 use sqlx::AnyConnection;
 use tokio::sync::{mpsc, oneshot};
@@ -12,6 +14,9 @@ use crate::{
 
 /// Batches in one transaction, and batches that may wait for the next.
 const GROUP: usize = 256;
+/// The wait for company before a commit, once requests have begun to overlap. A commit costs as much
+/// as several releases, and a lone request never waits.
+const LINGER: Duration = Duration::from_millis(8);
 
 /// Changes and audit records that stand or fall together.
 #[derive(Clone, Debug, Default)]
@@ -46,6 +51,10 @@ impl Batch {
         self.steps.push((statement, Some(otherwise)));
         self
     }
+
+    fn is_rows(&self) -> bool {
+        self.steps.iter().all(|(statement, _)| statement.is_row())
+    }
 }
 
 type Job = (Batch, oneshot::Sender<Result<()>>);
@@ -58,6 +67,10 @@ impl Writer {
         tokio::spawn(async move {
             let mut jobs = Vec::new();
             while queue.recv_many(&mut jobs, GROUP).await > 0 {
+                if (2..GROUP / 8).contains(&jobs.len()) {
+                    tokio::time::sleep(LINGER).await;
+                    jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(GROUP - jobs.len()));
+                }
                 let (batches, callers): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
                 let outcomes = in_time(commit_group(&database, &mut audit, batches)).await;
                 let outcomes = outcomes.unwrap_or_else(|outage| vec![Err(outage); callers.len()]);
@@ -84,9 +97,19 @@ async fn commit_group(
     batches: Vec<Batch>,
 ) -> Result<Vec<Result<()>>> {
     let mut transaction = database.begin().await?;
+    // Releases are rows alone, and nearly always go through. If any does not, each batch has its own turn.
+    let steps = batches.iter().filter(|batch| batch.is_rows()).flat_map(|batch| &batch.steps);
+    let rows: Vec<_> = steps.map(|(statement, _)| statement.clone()).collect();
+    let all_went_through = rows.len() as u64 == Statement::run_together(rows, &mut transaction).await?;
+    if !all_went_through {
+        transaction.rollback().await.map_err(outage)?;
+        transaction = database.begin().await?;
+    }
+
     let (mut outcomes, mut records) = (Vec::new(), Vec::new());
     for batch in batches {
-        let outcome = apply(&mut transaction, batch.steps).await?;
+        let is_done = all_went_through && batch.is_rows();
+        let outcome = if is_done { Ok(()) } else { apply(&mut transaction, batch.steps).await? };
         if outcome.is_ok() {
             records.extend(batch.records);
         }

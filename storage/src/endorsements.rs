@@ -17,7 +17,7 @@ impl Store {
     /// The endorsement with this id, and when to ask for a newer one.
     pub async fn endorsement(&self, id: &str) -> Result<Option<(Endorsement, Timestamp)>> {
         let read = |row: &Row| Ok((read(row)?, row.time("refresh")?));
-        sql!("SELECT * FROM endorsements WHERE id = $1", id).one(&self.database, read).await
+        Ok(self.recall(sql!("SELECT * FROM endorsements WHERE id = $1", id), read).await?.pop())
     }
 
     /// A page of endorsements, by id.

@@ -1,5 +1,7 @@
 //! Identities, and the instances that an operator has barred.
 
+use std::time::Instant;
+
 use keyvouch_protocol::{
     Code, Digest, Namespace, Result, Timestamp,
     admin::{IdentityInfo, ListQuery, Page},
@@ -33,7 +35,9 @@ pub struct Identity {
 impl Store {
     /// The identity with this id.
     pub async fn identity(&self, id: &str) -> Result<Option<Identity>> {
+        let started = Instant::now();
         let read = |row: &Row| {
+            self.recall.note(started, row)?;
             Ok(Identity {
                 info: read_info(row)?,
                 binding_factor: BindingFactor(row.array("binding_factor")?),
@@ -43,7 +47,10 @@ impl Store {
                 instance: row.nullable("instance", Row::parsed)?,
             })
         };
-        sql!("SELECT * FROM identities WHERE id = $1", id).one(&self.database, read).await
+        // The edition comes along, which saves the request a query.
+        sql!("SELECT *, (SELECT edition FROM deployment) AS edition FROM identities WHERE id = $1", id)
+            .one(&self.database, read)
+            .await
     }
 
     /// A page of identities, by id.
@@ -77,7 +84,7 @@ impl Store {
             namespace,
             instance
         );
-        Ok(instance.is_some() && query.one(&self.database, |_| Ok(())).await?.is_some())
+        Ok(instance.is_some() && !self.recall(query, |_| Ok(())).await?.is_empty())
     }
 }
 
@@ -110,9 +117,10 @@ impl Batch {
         let info = &identity.info;
         let host = info.facts.hosts.first().map(|host| &*host.identity);
         let update = sql!(
-            "UPDATE identities SET cnf = $2, instance = $3, facts = $4, matched = $5, expires = $6
-             WHERE id = $1 AND revoked IS NULL AND (cnf IS NULL OR cnf = $2)
-               AND NOT EXISTS (SELECT 1 FROM identities h WHERE h.id = $7 AND h.revoked IS NOT NULL)",
+            "WITH new (id, cnf, instance, facts, matched, expires, host) AS (VALUES {rows})
+             UPDATE identities SET cnf = new.cnf, instance = new.instance, facts = new.facts, matched = new.matched, expires = new.expires
+             FROM new WHERE identities.id = new.id AND revoked IS NULL AND (identities.cnf IS NULL OR identities.cnf = new.cnf)
+               AND NOT EXISTS (SELECT 1 FROM identities h WHERE h.id = new.host AND h.revoked IS NOT NULL)",
             &*info.id,
             &cnf.0[..],
             identity.instance,

@@ -10,7 +10,7 @@ use crate::{
     sql::{Row, raced, sql},
 };
 
-/// The scope of a policy that governs every namespace.
+/// The scope of a policy that governs every namespace. No namespace can have this name.
 const EVERYWHERE: &str = "*";
 
 impl Store {
@@ -33,28 +33,23 @@ impl Store {
             EVERYWHERE,
             namespace
         );
-        let scope = |text: String| (text != EVERYWHERE).then(|| namespace.clone());
-        rows.all(&self.database, |row| Ok((scope(row.get("scope")?), row.get("id")?, row.get("source")?)))
-            .await
+        let read =
+            |row: &Row| Ok((row.get::<String>("scope")?.parse().ok(), row.get("id")?, row.get("source")?));
+        self.recall(rows, read).await
     }
 
     /// A namespace's reference values, and how often they have been set.
     pub async fn kbs_values(&self, namespace: &Namespace) -> Result<(BTreeMap<String, Value>, u64)> {
         let read = |row: &Row| Ok((row.json("named")?, row.number("revision")?));
-        let row = sql!("SELECT * FROM kbs_values WHERE namespace = $1", namespace).one(&self.database, read);
-        Ok(row.await?.unwrap_or_default())
+        let rows = self.recall(sql!("SELECT * FROM kbs_values WHERE namespace = $1", namespace), read);
+        Ok(rows.await?.pop().unwrap_or_default())
     }
 }
 
 impl Batch {
     /// Keeps a handshake until it expires.
     pub fn add_handshake(self, id: Digest, expires: Timestamp, signed: &[u8]) -> Self {
-        self.then(sql!(
-            "INSERT INTO kbs_handshakes (id, expires, signed) VALUES ($1, $2, $3)",
-            id,
-            expires,
-            signed
-        ))
+        self.then(sql!("INSERT INTO kbs_handshakes (id, expires, signed) VALUES {rows}", id, expires, signed))
     }
 
     /// Sets a policy of one namespace, or with `None` of all.

@@ -19,7 +19,7 @@ impl Store {
     pub async fn key(&self, name: &Name) -> Result<Option<KeyInfo>> {
         let query =
             sql!("SELECT * FROM keys WHERE namespace = $1 AND name = $2", name.namespace(), name.local());
-        query.one(&self.database, read).await
+        Ok(self.recall(query, read).await?.pop())
     }
 
     /// A page of keys, by name.

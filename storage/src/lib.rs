@@ -17,6 +17,7 @@ mod enrolments;
 mod identities;
 mod kbs;
 mod keys;
+mod recall;
 mod references;
 mod remote;
 mod root;
@@ -37,6 +38,7 @@ pub use deployment::{Deployment, Generation, ServiceKey, Validity};
 pub use enrolments::{Answer, Enrolment, Origin, State};
 pub use identities::Identity;
 use keyvouch_protocol::{Code, Result, audit::Outcome, crypto::SigningKey};
+pub use recall::as_of_now;
 pub use remote::Remote;
 pub use root::{Keeper, Root, Roots, Wrapped};
 
@@ -44,6 +46,7 @@ pub use root::{Keeper, Root, Roots, Wrapped};
 pub struct Store {
     database: Database,
     writer: commit::Writer,
+    recall: recall::Recall,
     deployment: Arc<SigningKey>,
     observer: Option<Arc<dyn Observer>>,
 }
@@ -61,7 +64,7 @@ impl Store {
     pub fn start(database: Database, replica: &str, deployment: Arc<SigningKey>) -> Self {
         let writer =
             commit::Writer::start(database.clone(), audit::Appender::new(replica, Arc::clone(&deployment)));
-        Self { database, writer, deployment, observer: None }
+        Self { database, writer, recall: recall::Recall::new(), deployment, observer: None }
     }
 
     /// From now on, tells `observer` of each commit.

@@ -25,9 +25,8 @@ impl Store {
 
     /// The reference with this id, if it is in `namespace`.
     pub async fn reference_by_id(&self, namespace: &Namespace, id: &str) -> Result<Option<Reference>> {
-        sql!("SELECT * FROM reference_values WHERE namespace = $1 AND id = $2", namespace, id)
-            .one(&self.database, read)
-            .await
+        let query = sql!("SELECT * FROM reference_values WHERE namespace = $1 AND id = $2", namespace, id);
+        Ok(self.recall(query, read).await?.pop())
     }
 
     /// Every reference that a guest with this main measurement could match, revoked ones included.
@@ -44,7 +43,7 @@ impl Store {
             anchor,
             Expectation::ANY,
         );
-        let mut references = query.all(&self.database, read).await?;
+        let mut references = self.recall(query, read).await?;
         references.sort_by(|left, right| left.name.cmp(&right.name));
         Ok(references)
     }
@@ -77,7 +76,7 @@ impl Store {
             namespace,
             platform,
         );
-        query.all(&self.database, read).await
+        self.recall(query, read).await
     }
 
     /// A page of references, by name.

@@ -38,7 +38,7 @@ impl Batch {
 
     fn spend(self, id: &[u8], expires: Timestamp, otherwise: Error) -> Self {
         self.must(
-            sql!("INSERT INTO spent (expires, id) VALUES ($1, $2) ON CONFLICT DO NOTHING", expires, id),
+            sql!("INSERT INTO spent (expires, id) VALUES {rows} ON CONFLICT DO NOTHING", expires, id),
             otherwise,
         )
     }

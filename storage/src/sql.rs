@@ -1,10 +1,14 @@
 //! Statements and rows. A statement's text is always a literal, so no input can become SQL.
 
-use std::{fmt::Display, str::FromStr, time::Duration};
+use std::{
+    fmt::{Display, Write},
+    str::FromStr,
+    time::Duration,
+};
 
 use keyvouch_protocol::{Code, Digest, Error, Name, Namespace, Result, Timestamp, admin::Page};
 use serde::de::DeserializeOwned;
-use sqlx::{Any, AnyConnection, Row as _, any::AnyRow};
+use sqlx::{Any, AnyConnection, AssertSqlSafe, Row as _, any::AnyRow};
 
 use crate::Database;
 
@@ -12,8 +16,14 @@ use crate::Database;
 pub(crate) const PAGE: i64 = 500;
 /// How long a read or a commit may take before a database that has gone silent counts as down.
 const PATIENCE: Duration = Duration::from_secs(60);
+/// How long a request waits for its turn to read. During an outage, each turn takes seconds.
+const TURN: Duration = Duration::from_secs(10);
+/// Stands for a list of rows after `VALUES`.
+const ROWS: &str = "{rows}";
+/// Rows in one statement. Each count is prepared apart, and a connection keeps a hundred statements.
+const MOST_ROWS: usize = 16;
 
-/// A statement with its arguments, `$1` onwards.
+/// A statement with its arguments: `$1` onwards, or one row of `{rows}`.
 macro_rules! sql {
     ($text:expr $(, $argument:expr)* $(,)?) => {
         $crate::sql::Statement { text: $text, arguments: vec![$($crate::sql::Argument::from($argument)),*] }
@@ -21,14 +31,14 @@ macro_rules! sql {
 }
 pub(crate) use sql;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) struct Statement {
     pub(crate) text: &'static str,
     pub(crate) arguments: Vec<Argument>,
 }
 
 /// Even a NULL has a type, because PostgreSQL wants one.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Argument {
     Integer(Option<i64>),
     Text(Option<String>),
@@ -68,7 +78,30 @@ arguments! {
 impl Statement {
     /// Runs it, and returns how many rows it changed.
     pub(crate) async fn run(self, connection: &mut AnyConnection) -> Result<u64> {
+        if self.is_row() {
+            return Self::run_together(vec![self], connection).await;
+        }
         Ok(self.query().execute(connection).await.map_err(outage)?.rows_affected())
+    }
+
+    /// Whether it can be run together with others of the same text. Such a statement changes at most one row.
+    pub(crate) fn is_row(&self) -> bool {
+        self.text.contains(ROWS)
+    }
+
+    /// Runs rows in as few statements as will do, and returns how many they changed.
+    pub(crate) async fn run_together(mut rows: Vec<Self>, connection: &mut AnyConnection) -> Result<u64> {
+        rows.sort_by_key(|row| row.text);
+        let mut changed = 0;
+        for alike in rows.chunk_by_mut(|left, right| left.text == right.text) {
+            for some in alike.chunks_mut(MOST_ROWS) {
+                let text = some[0].text.replacen(ROWS, &placeholders(some.len(), some[0].arguments.len()), 1);
+                let arguments = some.iter_mut().flat_map(|row| std::mem::take(&mut row.arguments)).collect();
+                let query = bind(sqlx::query(AssertSqlSafe(text)), arguments);
+                changed += query.execute(&mut *connection).await.map_err(outage)?.rows_affected();
+            }
+        }
+        Ok(changed)
     }
 
     /// Reads its rows, inside a transaction.
@@ -98,6 +131,15 @@ impl Statement {
     }
 }
 
+/// `($1,$2),($3,$4)` and so on.
+fn placeholders(rows: usize, width: usize) -> String {
+    let mut text = String::from("($1");
+    for index in 1..rows * width {
+        let _ = write!(text, "{}${}", if index % width == 0 { "),(" } else { "," }, index + 1);
+    }
+    text + ")"
+}
+
 type Query = sqlx::query::Query<'static, Any, sqlx::any::AnyArguments>;
 
 pub(crate) fn bind(query: Query, arguments: Vec<Argument>) -> Query {
@@ -112,6 +154,10 @@ pub(crate) fn bind(query: Query, arguments: Vec<Argument>) -> Query {
 
 pub(crate) async fn in_time<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
     tokio::time::timeout(PATIENCE, work).await.map_err(outage)?
+}
+
+pub(crate) async fn briefly<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    tokio::time::timeout(TURN, work).await.map_err(outage)?
 }
 
 pub(crate) struct Row(pub(crate) AnyRow);
@@ -143,6 +189,12 @@ impl Row {
 
     pub(crate) fn array<const N: usize>(&self, column: &str) -> Result<[u8; N]> {
         self.get::<Vec<u8>>(column)?.try_into().map_err(|_| damaged(column))
+    }
+
+    /// Bytes of text and binary.
+    pub(crate) fn size(&self) -> u64 {
+        let length = |at| self.0.try_get(at).map(str::len).or_else(|_| self.0.try_get(at).map(<[u8]>::len));
+        (0..self.0.len()).filter_map(|at| length(at).ok()).sum::<usize>() as u64
     }
 
     /// The columns `namespace` and `name`.

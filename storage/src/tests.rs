@@ -5,8 +5,11 @@ use std::{fs, os::unix::fs::PermissionsExt};
 use futures_util::future::join_all;
 use keyvouch_protocol::{
     Bytes, Code, Digest, Secret, Timestamp,
-    admin::{AuditQuery, KeyInfo, KeyType, KeyVersion, ListQuery, Rules},
+    admin::{AuditQuery, IdentityInfo, KeyInfo, KeyType, KeyVersion, ListQuery, Rules},
+    appraisal::{Basis, Facts},
     audit::{Head, Outcome, Record},
+    crypto::VerifyingKey,
+    eca::BindingFactor,
 };
 use sqlx::{AssertSqlSafe, Connection, PgConnection};
 use tempfile::TempDir;
@@ -110,6 +113,62 @@ async fn a_refused_batch_leaves_nothing_and_spares_its_neighbours(backend: Backe
     assert_eq!(refusals, [Code::ReplayDetected; 40]);
     assert_eq!(fixture.store.keys(&ListQuery::default()).await.unwrap().items.len(), 10);
     assert_eq!(fixture.verify(&[]).await.unwrap().0, 10);
+}
+
+async fn of_rivals_in_one_commit_exactly_one_wins(backend: Backend) {
+    let Fixture { store, dir: _dir, .. } = Fixture::with_records(backend, 0).await;
+    let identity = |number: u8| {
+        let info = IdentityInfo::builder()
+            .id(number.to_string())
+            .namespace(Default::default())
+            .references(Vec::new());
+        let info =
+            info.facts(Facts::new("snp", Basis::Hardware)).created(NOW).expires(NOW).revoked(None).build();
+        Identity {
+            info,
+            binding_factor: BindingFactor([number; _]),
+            wrapped: None,
+            cnf: None,
+            credential: None,
+            instance: None,
+        }
+    };
+    store
+        .commit((0..20).fold(Batch::default(), |batch, number| batch.add_identity(&identity(number))))
+        .await
+        .unwrap();
+    let spend = |id: u8| Batch::default().spend_procedure(&Digest([id; 32]), NOW).record(record());
+    let pin = |id, cnf: u8| {
+        Batch::default().renew_identity(&identity(id), &VerifyingKey([cnf; 32])).record(record())
+    };
+    for (batches, winners) in [
+        ((0..20).map(spend).chain((0..19).map(|id| pin(id, id))).collect::<Vec<_>>(), 39),
+        (vec![spend(20), spend(20), spend(21)], 2),
+        (vec![pin(19, 1), pin(19, 2)], 1),
+    ] {
+        let outcomes = join_all(batches.into_iter().map(|batch| store.commit(batch))).await;
+        assert_eq!(outcomes.iter().flatten().count(), winners);
+    }
+    assert_eq!(store.identity("7").await.unwrap().unwrap().cnf, Some(VerifyingKey([7; 32])));
+    assert_eq!(store.audit_records(&AuditQuery::default()).await.unwrap().items.len(), 42);
+}
+
+async fn what_is_remembered_gives_way_to_any_writer(backend: Backend) {
+    let fixture = Fixture::with_records(backend, 0).await;
+    fixture.found().await;
+    let (replica, name) =
+        (Store::start(fixture.store.database.clone(), "other", Arc::clone(&fixture.key)), key("k").name);
+    let enabled = || as_of_now(async { replica.key(&name).await.unwrap().map(|key| key.enabled) });
+    assert_eq!(enabled().await, None);
+    fixture.store.commit(Batch::default().add_key(&key("k"))).await.unwrap();
+    for (change, expected) in [
+        ("UPDATE keys SET enabled = 1", Some(true)),
+        ("UPDATE keys SET enabled = 0", Some(false)),
+        ("DELETE FROM keys", None),
+    ] {
+        fixture.tamper(sql!(change)).await;
+        assert_eq!([enabled().await, enabled().await], [expected; 2]);
+    }
 }
 
 async fn a_stale_update_of_a_key_loses(backend: Backend) {
@@ -313,6 +372,8 @@ macro_rules! on_both {
 
 on_both! {
     a_refused_batch_leaves_nothing_and_spares_its_neighbours,
+    of_rivals_in_one_commit_exactly_one_wins,
+    what_is_remembered_gives_way_to_any_writer,
     a_stale_update_of_a_key_loses,
     pages_cover_every_row_once,
     any_change_to_the_log_is_detected,

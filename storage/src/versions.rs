@@ -13,7 +13,7 @@ use crate::{
 impl Store {
     /// One version of a key.
     pub async fn key_version(&self, name: &Name, version: u32) -> Result<Option<VersionInfo>> {
-        select(name, version).one(&self.database, read).await
+        Ok(self.recall(select(name, version), read).await?.pop())
     }
 
     /// The material of a version that was usable a moment ago.

@@ -64,7 +64,11 @@ pub(crate) fn http() -> reqwest::Client {
 
 /// A POST, or a GET if there is no body.
 pub(crate) async fn send(url: &str, body: Vec<u8>) -> Response {
+    try_send(url, body).await.unwrap()
+}
+
+pub(crate) async fn try_send(url: &str, body: Vec<u8>) -> reqwest::Result<Response> {
     let request = if body.is_empty() { http().get(url) } else { http().post(url).body(body) };
-    let response = request.send().await.unwrap();
-    Response::new(response.status().as_u16(), response.bytes().await.unwrap())
+    let response = request.send().await?;
+    Ok(Response::new(response.status().as_u16(), response.bytes().await?))
 }

@@ -9,7 +9,7 @@ pub(crate) use flights::Flights;
 use futures_util::future::join_all;
 use keyvouch_evidence::{Claims, Endorsements, endorsements::Wanted, snp};
 use keyvouch_protocol::{Code, Error, Result, Timestamp, admin::Endorsement, challenge::Evidence};
-use keyvouch_storage::Batch;
+use keyvouch_storage::{Batch, as_of_now};
 pub use settings::EndorsementSettings;
 
 use crate::broker::Broker;
@@ -50,7 +50,7 @@ pub(crate) async fn verify(
         Ok::<_, Error>((
             alternatives,
             required,
-            if arrived { stored(broker, alternatives, now).await? } else { found },
+            if arrived { as_of_now(stored(broker, alternatives, now)).await? } else { found },
         ))
     });
     for outcome in join_all(looked_up.collect::<Vec<_>>()).await {

@@ -19,7 +19,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use super::{Content, Endpoint, bearer, read_body, refusal, request_digest, stamped};
+use super::{Content, Endpoint, bearer, for_guest, read_body, refusal, request_digest, stamped};
 use crate::{
     ServiceRole,
     admin::{
@@ -78,8 +78,11 @@ pub(super) async fn no_plugin(broker: Data<Broker>) -> HttpResponse {
 }
 
 async fn auth(broker: Data<Broker>, request: HttpRequest, payload: Payload) -> HttpResponse {
-    match async { kbs::challenge(&broker, &read_body(&request, payload).await?, broker.begin().await?) }.await
-    {
+    let challenged = async {
+        let body = read_body(&broker, &request, payload).await?;
+        for_guest(&broker, async |now| kbs::challenge(&broker, &body, now)).await
+    };
+    match challenged.await {
         Ok((cookie, nonce)) => with_cookie(&cookie).json(json!({ "nonce": nonce, "extra-params": "" })),
         Err(error) => refuse_handshake(&broker, error),
     }
@@ -87,11 +90,11 @@ async fn auth(broker: Data<Broker>, request: HttpRequest, payload: Payload) -> H
 
 async fn attest(broker: Data<Broker>, request: HttpRequest, payload: Payload) -> HttpResponse {
     let cookie = cookie(&request);
-    match async {
-        kbs::attest(&broker, cookie, &read_body(&request, payload).await?, broker.begin().await?).await
-    }
-    .await
-    {
+    let attested = async {
+        let body = read_body(&broker, &request, payload).await?;
+        for_guest(&broker, async |now| kbs::attest(&broker, cookie, &body, now).await).await
+    };
+    match attested.await {
         Ok(token) => with_cookie(cookie.unwrap_or_default()).json(json!({ "token": token })),
         Err(error) => refuse_handshake(&broker, error),
     }
@@ -99,11 +102,11 @@ async fn attest(broker: Data<Broker>, request: HttpRequest, payload: Payload) ->
 
 async fn resource(broker: Data<Broker>, request: HttpRequest) -> HttpResponse {
     let credentials = Credentials { cookie: cookie(&request), bearer: bearer(request.headers()) };
-    let fetched = async {
+    let fetched = for_guest(&broker, async |now| {
         let query = Query::<BTreeMap<String, String>>::from_query(request.query_string())
             .map_err(|error| Code::Malformed.because(error))?;
-        kbs::fetch(&broker, &credentials, name(&request)?, query.into_inner(), broker.begin().await?).await
-    };
+        kbs::fetch(&broker, &credentials, name(&request)?, query.into_inner(), now).await
+    });
     match fetched.await {
         Ok(jwe) => HttpResponse::Ok()
             .content_type("application/json")
@@ -129,7 +132,7 @@ fn administer(
                 Some(namespace) => vec![Some(namespace.parse()?)],
                 None => caller.scopes(need).cloned().collect(),
             };
-            let body = read_body(&request, payload).await?;
+            let body = read_body(&broker, &request, payload).await?;
             let admin = caller.admit(
                 broker.clone().into_inner(),
                 need,

@@ -2,14 +2,13 @@
 
 pub(crate) mod admin;
 mod endpoint;
+mod intake;
 mod kbs;
 mod native;
 mod observe;
 mod openapi;
 mod service;
 mod workloads;
-
-use std::time::Duration;
 
 use actix_web::{
     HttpRequest, HttpResponse, HttpResponseBuilder,
@@ -18,18 +17,18 @@ use actix_web::{
         header::{self, HeaderMap},
     },
     middleware::from_fn,
-    web::{self, Bytes, Data, Payload, ServiceConfig},
+    web::{self, Data, ServiceConfig},
 };
 pub(crate) use endpoint::{Content, Endpoint};
-use keyvouch_protocol::{Class, Code, Digest, Error, Result, cbor, ensure, json, limits, reply::Problem};
+pub(crate) use intake::limit_rate;
+use intake::{for_guest, read_body};
+use keyvouch_protocol::{Class, Code, Digest, Error, cbor, json, reply::Problem};
 pub(crate) use observe::observe;
 
 use crate::{ServiceRole, broker::Broker, console, telemetry};
 
 const ADMIN: &str = keyvouch_protocol::admin::PREFIX;
 const KBS: &str = keyvouch_protocol::kbs::PREFIX;
-/// How long a client may take to send a body.
-const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Every endpoint, in groups with a name and the prefix of their paths.
 fn groups(role: ServiceRole) -> Vec<(&'static str, &'static str, Vec<Endpoint>)> {
@@ -62,20 +61,6 @@ pub(crate) fn routes(config: &mut ServiceConfig, role: ServiceRole) {
 
 async fn no_route(broker: Data<Broker>) -> HttpResponse {
     refuse(&broker, Code::NotFound.because("there is no such route"))
-}
-
-async fn read_body(request: &HttpRequest, payload: Payload) -> Result<Bytes> {
-    let too_large = format!("a request body has at most {} bytes", limits::BODY);
-    let declared = request
-        .headers()
-        .get(header::CONTENT_LENGTH)
-        .and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
-    ensure!(declared.is_none_or(|length| length <= limits::BODY as u64), LimitExceeded, "{too_large}");
-    match tokio::time::timeout(BODY_TIMEOUT, payload.to_bytes_limited(limits::BODY)).await {
-        Ok(Ok(Ok(body))) => Ok(body),
-        Ok(Err(_)) => Err(Code::LimitExceeded.because(too_large)),
-        _ => Err(Code::Malformed.because("the request body did not arrive whole")),
-    }
 }
 
 /// `error`, as the answer to the request that this task serves.

@@ -13,7 +13,7 @@ use keyvouch_protocol::{
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use super::{Content, Endpoint, problem, read_body, refuse, stamped};
+use super::{Content, Endpoint, for_guest, problem, read_body, refuse, stamped};
 use crate::{
     ServiceRole,
     broker::Broker,
@@ -89,12 +89,18 @@ fn signed<T: Serialize>(
     handle: impl AsyncFn(&Broker, &Exchange, &[u8], Timestamp) -> Result<T, Refusal> + Copy + 'static,
 ) -> Endpoint {
     let route = web::to(move |broker: Data<Broker>, request: HttpRequest, payload: Payload| async move {
-        let body = match read_body(&request, payload).await {
+        let body = match read_body(&broker, &request, payload).await {
             Ok(body) => body,
             Err(error) => return refuse(&broker, error),
         };
         let exchange = Exchange::new(path, &body);
-        let outcome = async { handle(&broker, &exchange, &body, broker.begin().await?).await }.await;
+        let work = async |now| handle(&broker, &exchange, &body, now).await;
+        // A watch lasts, and has to see what changes meanwhile.
+        let watch = async || {
+            let _place = broker.config.load.watches.take(1)?;
+            work(broker.begin().await?).await
+        };
+        let outcome = if path == route::WATCH { watch().await } else { for_guest(&broker, &work).await };
         let key = &broker.keys.signing(broker.clock.now()).reply;
         match outcome {
             Ok(reply) => cose(exchange.sign_reply(key, &reply)),

@@ -17,6 +17,7 @@ use super::open_cookie;
 use crate::{
     broker::Broker,
     endorsements::{self, Lists},
+    load::Source,
     verifier::match_references,
 };
 
@@ -46,7 +47,7 @@ pub(crate) async fn attest(
     };
 
     // The Evidence is authentic, so a refusal is recorded.
-    let key = broker.keys.signing(now);
+    let (key, source) = (broker.keys.signing(now), Source::of(claims.instance(), claims.facts()));
     let signed = tee.bound(&claims, &evidence, &attestation).and_then(|annotated| {
         let handshake = Handshake {
             id: Digest::of(&session.get().id),
@@ -63,7 +64,7 @@ pub(crate) async fn attest(
         Ok(signed) => signed,
         Err(cause) => {
             let record = Record::new(now, None, "guest", "kbs-attest", Outcome::Denied).denied(&cause);
-            return Err(broker.deny(spend, record, cause).await);
+            return Err(broker.deny(Some(source), spend, record, cause).await);
         }
     };
     let claims = claims_of_token(broker, &handshake, now).await;

@@ -17,6 +17,7 @@ use keyvouch_storage::Batch;
 use super::{Credentials, attested};
 use crate::{
     broker::Broker,
+    load::Source,
     release::{self, Known},
     verifier::match_references,
 };
@@ -56,7 +57,10 @@ pub(crate) async fn fetch(
             }
         };
     // A cookie can be replayed, so the same denial is recorded once for it.
-    Err(broker.deny_once(&(handshake.id, &name, record.code), handshake.expires, record, public).await)
+    let source = Some(Source::of(handshake.instance, &handshake.facts));
+    Err(broker
+        .deny_once(source, &(handshake.id, &name, record.code), handshake.expires, record, public)
+        .await)
 }
 
 async fn governance(

@@ -35,7 +35,7 @@ pub(crate) use known_keys::KnownKeys;
 use present::Presented;
 pub(crate) use present::verify_result;
 
-use crate::{broker::Broker, telemetry::step};
+use crate::{broker::Broker, load::Source, telemetry::step};
 
 /// `POST /v1/release`.
 pub(crate) async fn request(
@@ -52,6 +52,7 @@ pub(crate) async fn request(
 
     // The sender is known now, so a refusal spends the session and is recorded.
     let (first, remembered) = (record(&holder, 0, now), broker.known_keys.exchange(&holder));
+    let sender = holder.identity().to_owned();
     let (record, public) = match bind(holder, session, &broker.name, remembered.as_deref()) {
         // That is no refusal: the guest is asked for the key, and may use the session again.
         Err(miss) if miss.code == Code::KeyValueRequired => return Err(miss),
@@ -67,7 +68,9 @@ pub(crate) async fn request(
             Err(refusal) => *refusal,
         },
     };
-    Err(broker.deny(spend.and(renewal), record, public).await)
+    let identity = broker.store.identity(&sender).await?;
+    let source = identity.as_ref().map_or_else(|| Source::named(&sender), Source::of_identity);
+    Err(broker.deny(Some(source), spend.and(renewal), record, public).await)
 }
 
 /// Authorizes and releases. The inner error is a refusal: its record, still to be committed, and what to tell the caller.

@@ -13,7 +13,7 @@ use keyvouch_protocol::{
 use keyvouch_storage::{Batch, Enrolment, Origin, State};
 
 use super::{barred, bootstrap::PHASE_TIMEOUT, match_references, verify_bound};
-use crate::broker::Broker;
+use crate::{broker::Broker, load::Source};
 
 pub(crate) async fn enrol(
     broker: &Broker,
@@ -35,7 +35,8 @@ pub(crate) async fn enrol(
     };
 
     // Up to here the sender could be anyone with a captured report, so nothing was recorded.
-    let spend = Batch::default().spend_session(&session);
+    let (spend, source) =
+        (Batch::default().spend_session(&session), Source::of(claims.instance(), claims.facts()));
     let mut record = Record::new(now, Some(namespace), "guest", "enrol", Outcome::Attested);
     record.facts = Some(claims.facts().clone());
     let voucher = match &request.credential {
@@ -50,15 +51,18 @@ pub(crate) async fn enrol(
         if broker.store.is_barred(namespace, claims.instance()).await? { Err(barred()) } else { voucher };
     let voucher = match voucher {
         Ok(voucher) => voucher,
-        Err(cause) => return Err(broker.deny(spend, record.denied(&cause), cause).await),
+        Err(cause) => return Err(broker.deny(Some(source), spend, record.denied(&cause), cause).await),
     };
     let credential = voucher.as_ref().map(|(_, reference)| reference.as_str());
     let appraised =
         match match_references(broker, namespace, Witness::Hardware(&claims), credential, now).await? {
             Ok((appraised, _)) => appraised,
-            Err(denial) => return Err(broker.deny(spend, denial.explain(record), denial.public).await),
+            Err(denial) => {
+                return Err(broker.deny(Some(source), spend, denial.explain(record), denial.public).await);
+            }
         };
 
+    broker.config.load.guests.admit_enrolment(source)?;
     let (factors, record) = (Factors::generate(), record.appraised(appraised.get()));
     let sealed = key.seal(&exchange.hpke_info(&request.session_id), [(&factors.to_secret(), &[][..])])?;
     let enrolment = Enrolment {
@@ -93,7 +97,9 @@ async fn deny_platform(
     }
     let minute = Timestamp(now.0 - now.0 % 60);
     let record = Record::new(now, Some(namespace), "guest", "enrol", Outcome::Denied).denied(&cause);
-    Ok(broker.deny_once(&(namespace, platform, cause.code, minute), minute.plus(60), record, cause).await)
+    Ok(broker
+        .deny_once(None, &(namespace, platform, cause.code, minute), minute.plus(60), record, cause)
+        .await)
 }
 
 /// The credential's id and its reference's. It is used up only when the bootstrap succeeds, so that

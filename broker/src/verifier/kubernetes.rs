@@ -15,6 +15,7 @@ use keyvouch_storage::{Batch, Enrolment, Origin, State};
 
 use super::{barred, bootstrap::PHASE_TIMEOUT};
 use crate::broker::Broker;
+use crate::load::Source;
 
 /// `POST /v1/enrol/kubernetes`.
 pub(crate) async fn enrol_pod(
@@ -42,12 +43,15 @@ pub(crate) async fn enrol_pod(
             "{} is no active reference for the service account {account}",
             request.reference
         ));
-        return Err(broker.deny(spend, record.denied(&cause), cause).await);
+        return Err(broker.deny(Some(Source::Guest(instance)), spend, record.denied(&cause), cause).await);
     };
     if broker.store.is_barred(namespace, Some(instance)).await? {
-        return Err(broker.deny(spend, record.denied(&barred()), barred()).await);
+        return Err(broker
+            .deny(Some(Source::Guest(instance)), spend, record.denied(&barred()), barred())
+            .await);
     }
 
+    broker.config.load.guests.admit_enrolment(Source::Guest(instance))?;
     let (factors, with_hardware) = (Factors::generate(), reference.expects.platform != SOFTWARE);
     let matched = Matched { id: reference.id, name: reference.name.local().into() };
     record.references = vec![matched.name.clone()];

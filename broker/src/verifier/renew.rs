@@ -26,7 +26,7 @@ use keyvouch_protocol::{
 use keyvouch_storage::{Batch, Identity};
 
 use super::{barred, chain, match_references, result, verify_bound, workload};
-use crate::broker::Broker;
+use crate::{broker::Broker, load::Source};
 
 /// A renewal that passed. Its result counts only once `batch` is committed.
 pub(crate) struct Passed {
@@ -78,6 +78,7 @@ pub(crate) async fn check_renewal(
         Proof::Software(_) => &[],
     });
     let accept_once = Batch::default().spend_procedure(&procedure_id, factor.claims().expires);
+    let mut source = Some(Source::of_identity(&identity));
     let on_denial = || spend_on_denial.clone().and(accept_once.clone());
 
     let checked = async {
@@ -88,7 +89,7 @@ pub(crate) async fn check_renewal(
     };
     let (claims, hosts) = match checked.await {
         Err(cause) if cause.code.class() == Class::Refused => {
-            return Err(broker.deny(on_denial(), record(&identity, now).denied(&cause), cause).await);
+            return Err(broker.deny(source, on_denial(), record(&identity, now).denied(&cause), cause).await);
         }
         outcome => outcome?,
     };
@@ -107,12 +108,12 @@ pub(crate) async fn check_renewal(
             }
             let facts = witness.facts();
             if workload_changed(&identity.info.facts, &facts) {
-                batch = batch.revoke_identity(&identity.info.id, now);
+                (batch, source) = (batch.revoke_identity(&identity.info.id, now), None);
                 cause.detail.push_str("; its measurements have changed, so its identity is revoked");
             }
             let mut record = denial.explain(record(&identity, now)).denied(&cause);
             record.facts = Some(facts);
-            return Err(broker.deny(batch, record, cause).await);
+            return Err(broker.deny(source, batch, record, cause).await);
         }
     };
 

@@ -8,7 +8,7 @@ use keyvouch_protocol::{
 };
 use sqlx::AnyConnection;
 
-use crate::sql::{outage, sql};
+use crate::sql::{Row, Statement, outage, sql};
 
 /// Extends this replica's chain.
 pub(crate) struct Appender {
@@ -31,13 +31,14 @@ impl Appender {
         if records.is_empty() {
             return Ok(None);
         }
-        let mut head = self.head(connection).await?;
-        for record in records {
+        let ((mut head, last_position), mut rows) = (self.head(connection).await?, Vec::new());
+        for (record, position) in records.iter().zip(last_position + 1..) {
             let text = json::encode(record);
             head.append(&text);
             let insert = sql!(
                 "INSERT INTO audit_records (position, chain, seq, id, time, namespace, key, version, actor, outcome, record, hash)
-                 VALUES ((SELECT COALESCE(MAX(position), 0) + 1 FROM audit_records), $1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
+                 VALUES {rows}",
+                position,
                 &*head.chain,
                 head.seq,
                 &*record.id,
@@ -50,8 +51,9 @@ impl Appender {
                 text,
                 &head.hash.0[..],
             );
-            insert.run(connection).await?;
+            rows.push(insert);
         }
+        Statement::run_together(rows, connection).await?;
         let checkpoint = head.sign(&self.deployment);
         let update = sql!(
             "INSERT INTO audit_chains (chain, checkpoint, pruned) VALUES ($1, $2, $3)
@@ -72,22 +74,29 @@ impl Appender {
 
     /// The stored head, which another process may have moved on. It is believed only if it is signed
     /// and not behind ours; otherwise the next checkpoint would bless whatever was done to the log.
-    async fn head(&self, connection: &mut AnyConnection) -> Result<Head> {
+    ///
+    /// With it comes the last position in any chain.
+    async fn head(&self, connection: &mut AnyConnection) -> Result<(Head, i64)> {
         let (last, last_checkpoint) = &self.last;
-        let row = sql!("SELECT checkpoint FROM audit_chains WHERE chain = $1", &*last.chain)
-            .rows(connection)
-            .await?
-            .pop();
-        let stored: Vec<u8> = row.map(|row| row.get("checkpoint")).transpose()?.unwrap_or_default();
+        let query = sql!(
+            "SELECT (SELECT checkpoint FROM audit_chains WHERE chain = $1) AS checkpoint,
+                    (SELECT COALESCE(MAX(position), 0) FROM audit_records) AS position",
+            &*last.chain
+        );
+        let row = query.rows(connection).await?.pop().ok_or_else(|| outage("a query gave no row"))?;
+        let stored: Vec<u8> = row.nullable("checkpoint", Row::get)?.unwrap_or_default();
+        let position = row.get("position")?;
         if stored == **last_checkpoint {
-            return Ok(last.clone());
+            return Ok((last.clone(), position));
         }
         let head = Head::verify(&stored, &self.deployment.public().id()).ok();
-        head.filter(|head| head.chain == last.chain && head.seq > last.seq).ok_or_else(|| {
-            outage(format!(
-                "the head of the audit chain {:?} was tampered with; start another with --replica",
-                last.chain
-            ))
-        })
+        head.filter(|head| head.chain == last.chain && head.seq > last.seq)
+            .map(|head| (head, position))
+            .ok_or_else(|| {
+                outage(format!(
+                    "the head of the audit chain {:?} was tampered with; start another with --replica",
+                    last.chain
+                ))
+            })
     }
 }

@@ -115,8 +115,8 @@ pub(super) fn route<I: Input, T: Serialize + JsonSchema>(
                         request: HttpRequest,
                         payload: Payload| async move {
         let answer = async {
-            let (body, query) = (read_body(&request, payload).await?, request.query_string().into());
-            let mut call = Call { request, query, body };
+            let (body, query) = (read_body(&broker, &request, payload).await?, request.query_string().into());
+            let mut call = Call { request, query, body: body.to_vec() };
             let scopes = call.scopes(&broker, &caller, need, over).await?;
             let admin = caller.into_inner().admit(
                 broker.clone().into_inner(),
@@ -146,7 +146,7 @@ pub(super) fn route<I: Input, T: Serialize + JsonSchema>(
 pub(super) struct Call {
     request: HttpRequest,
     query: String,
-    body: web::Bytes,
+    body: Vec<u8>,
 }
 
 #[derive(Deserialize)]

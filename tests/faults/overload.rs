@@ -1,0 +1,107 @@
+//! More than the broker can take.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    time::Duration,
+};
+
+use futures_util::future::select_all;
+use reqwest::Response;
+use sqlx::{Connection, SqliteConnection};
+
+use super::guest;
+use crate::support::{mock, process::Dev};
+
+async fn get(dev: &Dev, path: &str, forwarded: &str) -> Response {
+    mock::http()
+        .get(format!("{}{path}", dev.serving.url))
+        .header("x-forwarded-for", forwarded)
+        .send()
+        .await
+        .unwrap()
+}
+
+/// Asks until it is refused, with whatever `forwarded` gives each time.
+async fn exhaust(dev: &Dev, forwarded: impl Fn(u8) -> String) {
+    for attempt in 0..=u8::MAX {
+        let response = get(dev, "/console", &forwarded(attempt)).await;
+        if response.status() == 429 {
+            return assert!(response.headers().contains_key("retry-after"));
+        }
+    }
+    panic!("it was never limited");
+}
+
+#[tokio::test]
+async fn a_forwarded_address_counts_only_from_a_configured_proxy() {
+    let direct = Dev::start_with("--rate-limit 1 --trusted-proxies 192.0.2.0/24");
+    exhaust(&direct, |attempt| format!("198.51.100.{attempt}")).await;
+    for path in ["/healthz", "/readyz", "/metrics"] {
+        assert_eq!(get(&direct, path, "").await.status(), 200, "{path}");
+    }
+
+    let proxied = Dev::start_with("--rate-limit 1 --trusted-proxies 127.0.0.1,192.0.2.0/24");
+    exhaust(&proxied, |attempt| format!("198.51.100.{attempt}, 203.0.113.1, 192.0.2.{attempt}")).await;
+    exhaust(&proxied, |attempt| format!("2001:db8::{attempt}")).await;
+    for other in ["203.0.113.2", "203.0.113.1, 203.0.113.3:80", "2001:db8:1::1"] {
+        assert_eq!(get(&proxied, "/console", other).await.status(), 200, "{other}");
+    }
+}
+
+#[tokio::test]
+async fn past_its_capacity_it_sheds_guests_and_still_answers_monitors_and_operators() {
+    let dev = Dev::start_with("--max-requests 1");
+    dev.secret("s", "--allow good");
+    let guests = ["a", "b"].map(|name| guest(&dev, &dev.serving.url, "good", name, name));
+    for guest in &guests {
+        guest.fetch_secret("s").await.unwrap();
+    }
+    // While this holds the write lock, no release can finish.
+    let database = format!("sqlite:{}", dev.operator.path("data/keyvouch.db").display());
+    let mut connection = SqliteConnection::connect(&database).await.unwrap();
+    let lock = connection.begin_with("BEGIN IMMEDIATE").await.unwrap();
+
+    let (shed, _, mut admitted) =
+        select_all(guests.iter().map(|guest| Box::pin(guest.fetch_secret("s")))).await;
+    assert_eq!(shed.unwrap_err().code, keyvouch_client::Code::Overloaded);
+    let response = get(&dev, "/kbs/v0/resource/default/key/1", "").await;
+    assert!(response.status() == 503 && response.headers().contains_key("retry-after"));
+    assert_eq!(get(&dev, "/healthz", "").await.status(), 200);
+    dev.operator.ok("key list");
+    lock.rollback().await.unwrap();
+    assert_eq!(admitted.remove(0).await.unwrap().expose(), b"s");
+}
+
+fn begin(dev: &Dev, bytes: &[u8]) -> TcpStream {
+    let mut stream = TcpStream::connect(dev.serving.url.trim_start_matches("http://")).unwrap();
+    // The bound only keeps a failure from hanging.
+    stream.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
+    // The broker may hang up half way.
+    let _ = stream.write_all(bytes);
+    stream
+}
+
+#[tokio::test]
+async fn slow_clients_are_dropped_and_their_bodies_share_a_bounded_memory() {
+    let dev = Dev::start();
+    dev.secret("s", "--allow good");
+    let head = "POST /v1/release HTTP/1.1\r\nhost: x\r\ncontent-length: 1048576\r\n\r\n";
+    let dawdlers = ["", "GET /hea", "GET /healthz HTTP/1.1\r\nhost: x\r\n\r\nGET /hea", head];
+    let dawdlers = dawdlers.map(|start| (start, begin(&dev, start.as_bytes())));
+    assert_eq!(dev.guest("good").ok("fetch s"), "s");
+
+    let nearly_whole = [head.as_bytes(), &vec![0; (1 << 20) - 1]].concat();
+    let hoarders: Vec<_> = (0..40).map(|_| begin(&dev, &nearly_whole)).collect();
+    let shed = r#"keyvouch_unrecorded_refusals_total{code="OVERLOADED"}"#;
+    crate::support::background::until(|| {
+        let mut metrics = String::new();
+        begin(&dev, b"GET /metrics HTTP/1.0\r\n\r\n").read_to_string(&mut metrics).unwrap();
+        metrics.contains(shed)
+    });
+    for (start, mut stream) in dawdlers {
+        assert!(stream.read_to_end(&mut Vec::new()).is_ok(), "{start:?} was never dropped");
+    }
+    drop(hoarders);
+    assert_eq!(dev.guest("good").ok("fetch s"), "s");
+}
