@@ -49,7 +49,12 @@ impl Store {
 impl Batch {
     /// Keeps a handshake until it expires.
     pub fn add_handshake(self, id: Digest, expires: Timestamp, signed: &[u8]) -> Self {
-        self.then(sql!("INSERT INTO kbs_handshakes (id, expires, signed) VALUES {rows}", id, expires, signed))
+        self.then(sql!(
+            "INSERT INTO kbs_handshakes (id, expires, signed) VALUES {rows} ON CONFLICT DO NOTHING",
+            id,
+            expires,
+            signed
+        ))
     }
 
     /// Sets a policy of one namespace, or with `None` of all.

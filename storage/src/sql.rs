@@ -85,6 +85,7 @@ impl Statement {
     }
 
     /// Whether it can be run together with others of the same text. Such a statement changes at most one row.
+    /// If a request can make it conflict, it needs `ON CONFLICT DO NOTHING`: an error would fail the whole group.
     pub(crate) fn is_row(&self) -> bool {
         self.text.contains(ROWS)
     }

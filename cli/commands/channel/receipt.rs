@@ -143,6 +143,9 @@ impl Verify {
 
 fn read_provenance(file: &Path) -> Result<Provenance> {
     Provenance::parse(&read(file, 2 * limits::BODY)?).map_err(|error| {
+        if error.code == Code::UnsupportedVersion {
+            return error.about(file.display());
+        }
         Code::BadInput.because(format!(
             "{} is not an evidence.cbor that `connect --receipts` saved: {}",
             file.display(),
