@@ -94,7 +94,7 @@ async fn a_key_set_must_be_fresh_and_under_a_pin() {
         mock::send(&format!("{}/v1/trust?nonce={}", world.server.url(), "00".repeat(16)), vec![]).await.body;
     assert_eq!(
         code(Trust::verify(&set, &[world.server.pin()], &[0; 16], world.clock.now().plus(3600))),
-        Code::TrustInvalid
+        Code::ClockSkew
     );
 }
 

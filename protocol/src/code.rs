@@ -58,6 +58,7 @@ codes! {
     Overloaded = "OVERLOADED", 503, "Retry; if it lasts, add a replica.";
     Unavailable = "UNAVAILABLE", 503, "Retry; if it lasts, read the broker's log.";
     TransportError = "TRANSPORT_ERROR", 503, "Check KEYVOUCH_URL, and that the broker is running.";
+    ClockSkew = "CLOCK_SKEW", 503, "Set whichever clock is wrong; the two must be within a minute.";
     EndorsementMissing = "ENDORSEMENT_MISSING", 503, "Retry; if it lasts, import the vendor's certificates and lists as docs/endorsements.md says.";
 
     // ECA bootstrap
@@ -160,7 +161,7 @@ codes! {
     // Found by the client
     PinMismatch = "PIN_MISMATCH", 403, "Check KEYVOUCH_PIN against the pin that the broker prints when it starts.";
     TlsInvalid = "TLS_INVALID", 403, "Give the authority behind the broker's certificate with --ca-cert, and use a host name that it covers.";
-    TrustInvalid = "TRUST_INVALID", 403, "Something between here and the broker alters or replays its answers, or this clock is wrong.";
+    TrustInvalid = "TRUST_INVALID", 403, "Something between here and the broker alters or replays its answers.";
     ReplyInvalid = "REPLY_INVALID", 403, "Check KEYVOUCH_URL, and what stands between here and the broker.";
     InitDataMismatch = "INIT_DATA_MISMATCH", 403, "Launch the guest with the digest of this init-data file.";
     SealedFileInvalid = "SEALED_FILE_INVALID", 403, "Copy it again from its owner.";

@@ -45,6 +45,11 @@ pub struct KeySet {
 }
 
 impl KeySet {
+    /// The broker's time when it signed.
+    pub fn signed_at(&self) -> Timestamp {
+        self.expires.minus(LIFETIME)
+    }
+
     /// Signs the set. The envelope's key id is the deployment key itself.
     pub fn sign(&self, deployment: &SigningKey) -> Vec<u8> {
         cose::sign(deployment, &deployment.public().0, CONTEXT, cbor::encode(self))
@@ -74,12 +79,7 @@ impl Trust {
             TrustInvalid,
             "the key set answers another request, so it is a replay"
         );
-        ensure!(
-            now < keys.expires,
-            TrustInvalid,
-            "the key set expired at {}, and it is {now} here",
-            keys.expires
-        );
+        ensure!(now < keys.expires, ClockSkew, "it is {now} here, and {} at the broker", keys.signed_at());
         Ok(Self { pin, keys })
     }
 

@@ -44,7 +44,8 @@ fn balancer(wire: Arc<Mutex<Wire>>) -> String {
     })
 }
 
-async fn nothing_is_lost(words: &str) {
+/// With `standby`, another replica is running already, and takes over from each one that is lost.
+async fn nothing_is_lost(words: &str, standby: bool) {
     let kills = env::var("KEYVOUCH_TEST_KILLS").map_or(4, |count| count.parse().unwrap());
     let mut dev = Dev::start_with(words);
     dev.secret("s", "--allow good");
@@ -57,6 +58,8 @@ async fn nothing_is_lost(words: &str) {
     let (received, created, mut replays) = (RefCell::new(Vec::new()), RefCell::new(Vec::new()), 0);
 
     for round in 0..kills {
+        let start = || Serving::start(&dev.operator, &format!("--dev --data-dir data {words}"));
+        let other = standby.then(start);
         wire.lock().unwrap().url.clone_from(&dev.serving.url);
         let (operator, is_dead) = (admin(&dev, &dev.serving.url), Cell::new(false));
         let is_outage = |error: Error| assert_eq!(error.code.class(), Class::Unavailable, "{error}");
@@ -85,7 +88,7 @@ async fn nothing_is_lost(words: &str) {
         tokio::join!(join_all(guests.iter().map(fetch)), administer, kill);
 
         dev.serving.child.wait().unwrap();
-        dev.serving = Serving::start(&dev.operator, &format!("--dev --data-dir data {words}"));
+        dev.serving = other.unwrap_or_else(start);
         let answered = std::mem::take(&mut wire.lock().unwrap().answered);
         for request in answered {
             let refusal = mock::send(&format!("{}/v1/release", dev.serving.url), request).await;
@@ -114,12 +117,19 @@ async fn nothing_is_lost(words: &str) {
 
 #[tokio::test]
 async fn sqlite_loses_nothing() {
-    nothing_is_lost("").await;
+    nothing_is_lost("", false).await;
 }
 
 #[tokio::test]
 #[ignore = "needs PostgreSQL"]
 async fn postgres_loses_nothing() {
     let url = new_database(&env::var("KEYVOUCH_TEST_POSTGRES").unwrap()).await;
-    nothing_is_lost(&format!("--database {url}")).await;
+    nothing_is_lost(&format!("--database {url}"), false).await;
+}
+
+#[tokio::test]
+#[ignore = "needs PostgreSQL"]
+async fn a_lost_replica_loses_nothing() {
+    let url = new_database(&env::var("KEYVOUCH_TEST_POSTGRES").unwrap()).await;
+    nothing_is_lost(&format!("--database {url}"), true).await;
 }

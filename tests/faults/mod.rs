@@ -1,6 +1,7 @@
 //! Crashes, full disks, floods and slow clients. None may lose a record, or read as a denial.
 
 mod bench;
+mod clock;
 mod crash;
 mod disk;
 mod overload;

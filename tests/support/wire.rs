@@ -43,6 +43,10 @@ impl TestClock {
     pub(crate) fn advance(&self, seconds: u64) {
         self.0.fetch_add(seconds, Ordering::SeqCst);
     }
+
+    pub(crate) fn jump(&self, seconds: i64) {
+        self.0.store(self.now().0.saturating_add_signed(seconds), Ordering::SeqCst);
+    }
 }
 
 impl Clock for TestClock {

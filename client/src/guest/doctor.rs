@@ -2,7 +2,7 @@
 
 use keyvouch_evidence::Verifier;
 use keyvouch_host::{SystemClock, is_in_memory};
-use keyvouch_protocol::{Clock, Code, Digest, finding::Report, limits::CLOCK_SKEW, trust};
+use keyvouch_protocol::{Clock, Code, Digest, finding::Report, limits::CLOCK_SKEW};
 
 use super::{Guest, Link, Patience};
 use crate::attester;
@@ -39,7 +39,7 @@ impl Guest {
                     link.trust().pin()
                 ),
             );
-            match (keys.expires.minus(trust::LIFETIME), SystemClock.now()) {
+            match (keys.signed_at(), SystemClock.now()) {
                 (theirs, now) if theirs.is_within(CLOCK_SKEW / 2, now) => {
                     report.ok("clock", format!("{now}, which agrees with the service's"))
                 }

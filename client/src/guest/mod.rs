@@ -14,13 +14,15 @@ mod workload;
 
 use std::time::{Duration, Instant};
 
+use keyvouch_host::SystemClock;
 use keyvouch_protocol::{
-    Bytes, Class, Code, Digest, Name, Result, Secret,
+    Bytes, Class, Clock, Code, Digest, Name, Result, Secret, Timestamp,
     challenge::{Challenge, Evidence},
     crypto,
     eca::renewal::Format,
     edek::Context,
     ensure,
+    limits::CLOCK_SKEW,
     release::Operation,
     session::Session,
     trust::Trust,
@@ -163,16 +165,7 @@ impl Guest {
                 self.spare.lock().await.as_mut().map(|(trust, session)| (trust.clone(), session.take()));
             let reused = spare.is_some();
             match self.attempt(spare, errand, &patience).await {
-                // The session may have expired, or the working keys rotated, since they were kept.
-                Err(error)
-                    if reused
-                        && matches!(
-                            error.code,
-                            Code::SessionExpired | Code::SessionInvalid | Code::ReplyInvalid
-                        ) =>
-                {
-                    *self.spare.lock().await = None
-                }
+                Err(error) if reused && may_be_stale(error.code) => *self.spare.lock().await = None,
                 Err(error)
                     if retries && error.code.class() == Class::Unavailable && patience.wait().await => {}
                 outcome => return outcome,
@@ -191,7 +184,11 @@ impl Guest {
     async fn attempt(&self, spare: Option<Spare>, errand: Errand<'_>, patience: &Patience) -> Result<Done> {
         let (connection, pins) =
             self.verifier.as_ref().map_or((&self.connection, &self.options.pins), |(at, pins)| (at, pins));
+        let (reused, asked) = (spare.is_some(), SystemClock.now());
         let mut link = Link::open(connection, pins, spare, *patience).await?;
+        if !reused {
+            clocks_agree(asked, link.trust().keys().signed_at())?;
+        }
         if let Verifier::Ear(source) = &self.options.verifier {
             let Errand::Release(operations @ [_, ..]) = errand else {
                 return Err(Code::BadInput.because("a guest that presents an EAR can only ask for keys"));
@@ -206,7 +203,7 @@ impl Guest {
         }
         // Every refusal that reaches here is signed, and the old identity stays until a new one replaces it.
         let outcome = match outcome {
-            Some(Err(refusal)) if ends_identity(refusal.code) => {
+            Some(Err(refusal)) if ends_identity(refusal.code) && !(reused && may_be_stale(refusal.code)) => {
                 match self.enrol(&mut link, &stored, identity.take()).await {
                     Ok(fresh) => self.run(&mut link, identity.insert(fresh), errand).await,
                     // Without hardware or a new credential there is no way back, and the first refusal says why.
@@ -278,6 +275,20 @@ impl Guest {
             .await
             .map_err(|_| Code::Unavailable.because("the attester stopped"))?
     }
+}
+
+/// Under a clock that has jumped, a good identity looks expired. So nothing is presented until the clocks agree.
+fn clocks_agree(asked: Timestamp, theirs: Timestamp) -> Result<()> {
+    let now = SystemClock.now();
+    let agree = (asked.minus(CLOCK_SKEW)..=now.plus(CLOCK_SKEW)).contains(&theirs);
+    ensure!(agree, ClockSkew, "it is {now} here, and {theirs} at the broker");
+    Ok(())
+}
+
+/// Since a spare was kept, its session may have expired, the working keys rotated, or a clock jumped.
+fn may_be_stale(code: Code) -> bool {
+    use Code::{CredentialInvalid, ReplyInvalid, SessionExpired, SessionInvalid, TimeExpired};
+    matches!(code, SessionExpired | SessionInvalid | ReplyInvalid | CredentialInvalid | TimeExpired)
 }
 
 fn ends_identity(code: Code) -> bool {
