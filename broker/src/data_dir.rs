@@ -6,7 +6,7 @@ use std::{
 };
 
 use keyvouch_evidence::sim;
-use keyvouch_host::{cannot, private_dir, read, read_text, read_token, write_private};
+use keyvouch_host::{cannot, check_writable, private_dir, read, read_text, read_token, write_private};
 use keyvouch_protocol::{Digest, Result, Secret, ensure, limits};
 use keyvouch_storage::Database;
 
@@ -26,6 +26,14 @@ impl DataDir {
     /// Without creating it.
     pub(crate) fn at(path: &Path) -> Result<Self> {
         Ok(Self(std::path::absolute(path).map_err(cannot("find", path))?))
+    }
+
+    /// Whether this user could write to it, or make it.
+    pub(crate) fn check_usable(&self) -> Result<()> {
+        if self.0.is_dir() {
+            private_dir(&self.0)?;
+        }
+        check_writable(self.0.ancestors().find(|path| path.exists()).unwrap_or(&self.0))
     }
 
     pub(crate) fn database(&self) -> PathBuf {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use keyvouch_protocol::{
     Clock, Result, Secret, Timestamp, admin::AuditQuery, finding::Report, limits::CLOCK_SKEW,
 };
+use keyvouch_storage::Roots;
 
 use crate::{
     Settings,
@@ -16,6 +17,7 @@ use crate::{
 
 const SOON: u64 = 14 * 86_400;
 const CONFIGURATION: &str = "Correct the setting; docs/configuration.md lists them.";
+const ROOT: &str = "Check the root key's file and its mode, or the way to its Vault or HSM.";
 
 /// It stops at a failure that the later checks depend on.
 pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: &mut Report) -> Option<()> {
@@ -24,6 +26,7 @@ pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: 
     configuration(&config, now, report);
 
     let dir = report.need("database", DataDir::at(&config.data_dir), CONFIGURATION)?;
+    report.need("database", dir.check_usable(), "Give this user the directory, or choose another.")?;
     let roots = report.need(
         "root key",
         config.roots(Arc::clone(&clock)),
@@ -39,6 +42,9 @@ pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: 
     }
     let Some(deployment) = deployment else {
         report.need("database", dir.check_pin(None), CONFIGURATION)?;
+        report
+            .need("root key", first_root(&config, &roots).await, ROOT)
+            .inspect(|found| report.ok("root key", found));
         report.warn(
             "database",
             "there is no deployment yet",
@@ -55,9 +61,23 @@ pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: 
         },
     );
 
-    let (root, fix) = (&deployment.root.name, "Restore the root key's file, or the way to its Vault or HSM.");
-    report.need("root key", roots.probe(root).await, fix)?;
-    let broker = report.need("root key", Broker::open(config, &dir, clock, Opening::Existing).await, fix)?;
+    if deployment.dev && !config.dev {
+        report.warn(
+            "configuration",
+            "this deployment was made with --dev",
+            "`serve` needs --dev for it. Real keys need another data directory.",
+        );
+    } else if config.dev && !deployment.dev {
+        report.fail(
+            "configuration",
+            "this deployment was made without --dev",
+            "Leave out --dev, or use another data directory.",
+        );
+    }
+
+    let root = &deployment.root.name;
+    report.need("root key", roots.probe(root).await, ROOT)?;
+    let broker = report.need("root key", Broker::open(config, &dir, clock, Opening::Existing).await, ROOT)?;
     report.need("database", dir.check_pin(Some(broker.pin)), CONFIGURATION);
     let examined = stored(&broker, root, now, report).await;
     report.need("database", examined, "Read the database server's log.");
@@ -72,6 +92,15 @@ pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: 
     }
     broker.store.close().await;
     Some(())
+}
+
+async fn first_root(config: &Config, roots: &Roots) -> Result<String> {
+    let root = config.first_root.clone().map_or_else(|| roots.only(), Ok)?;
+    let (keeper, key) = roots.keeper(&root)?;
+    if !keeper.has(&key).await? {
+        return Ok(format!("`{root}` has no key yet, and `serve` would make one"));
+    }
+    roots.probe(&root).await.map(|()| format!("`{root}` works"))
 }
 
 fn configuration(config: &Config, now: Timestamp, report: &mut Report) {
@@ -126,13 +155,13 @@ async fn stored(broker: &Broker, root: &str, now: Timestamp, report: &mut Report
     }
 
     let refresh = "Let the broker reach the vendor, or import a new bundle as docs/endorsements.md says.";
-    match store.first_expiry("").await? {
+    match store.first_expiry("", now).await? {
         Some(at) if at < now => report.fail("endorsements", format!("one expired at {at}"), refresh),
         Some(at) if at < now.plus(SOON / 7) => {
             report.warn("endorsements", format!("one expires at {at}"), refresh)
         }
         Some(at) => report.ok("endorsements", format!("all hold until {at}")),
-        None => report.ok("endorsements", "none is stored"),
+        None => report.ok("endorsements", "none is in use"),
     }
     Ok(())
 }

@@ -83,8 +83,8 @@ impl Chore {
             Self::Observe => {
                 let ready = broker.ready().await;
                 for vendor in ["amd", "intel"] {
-                    let first = broker.store.first_expiry(vendor).await?;
-                    first.inspect(|at| broker.telemetry.metrics.endorsements_expire(vendor, *at));
+                    let first = broker.store.first_expiry(vendor, now).await?;
+                    broker.telemetry.metrics.endorsements_expire(vendor, first);
                 }
                 ready?;
             }

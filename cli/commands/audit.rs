@@ -54,7 +54,7 @@ pub(crate) enum Audit {
 
 #[derive(Args)]
 pub(crate) struct Explain {
-    /// The id that the guest was given, or one from `audit list`
+    /// The id that the guest was given, one from `audit list`, or a request's id
     id: String,
     #[command(flatten)]
     flags: AdminFlags,

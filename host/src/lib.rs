@@ -11,7 +11,7 @@ use std::{io, path::Path, time::SystemTime};
 use keyvouch_protocol::{Clock, Code, Error, Result, Timestamp};
 pub use read::{digest_of, parse_toml, read, read_lines, read_secret, read_text, read_token, read_toml};
 pub use steadiness::Steadiness;
-pub use write::{is_in_memory, parent_of, private_dir, sync_dir, write_private};
+pub use write::{check_writable, is_in_memory, parent_of, private_dir, sync_dir, write_private};
 
 /// The system's clock.
 #[derive(Clone, Copy, Debug)]

@@ -12,6 +12,8 @@ use crate::{
 
 /// Intel's collateral runs to tens of kilobytes, so pages are short.
 const PAGE: usize = 100;
+/// Seconds after its expiry from which one counts as that of a retired machine. It stays, for what it revokes.
+const GIVEN_UP: u64 = 7 * 86_400;
 
 impl Store {
     /// The endorsement with this id, and when to ask for a newer one.
@@ -31,11 +33,12 @@ impl Store {
         Ok(Page { next: items.get(PAGE - 1).map(|last| last.id.clone()), items })
     }
 
-    /// When the first of those whose ids start with `prefix` expires.
-    pub async fn first_expiry(&self, prefix: &str) -> Result<Option<Timestamp>> {
+    /// When the first of those whose ids start with `prefix` expires, leaving out those that were given up.
+    pub async fn first_expiry(&self, prefix: &str, now: Timestamp) -> Result<Option<Timestamp>> {
         let query = sql!(
-            "SELECT expires FROM endorsements WHERE substr(id, 1, length($1)) = $1 ORDER BY expires LIMIT 1",
-            prefix
+            "SELECT expires FROM endorsements WHERE substr(id, 1, length($1)) = $1 AND expires > $2 ORDER BY expires LIMIT 1",
+            prefix,
+            now.minus(GIVEN_UP),
         );
         query.one(&self.database, |row| row.time("expires")).await
     }

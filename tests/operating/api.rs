@@ -24,6 +24,8 @@ async fn the_openapi_document_has_every_route() {
     for path in ["/v1/release", "/kbs/v0/attest", "/metrics", "/console", "/openapi.json"] {
         assert!(document["paths"][path].is_object(), "{path}");
     }
+    let probe = mock::http().head(format!("{}/healthz", dev.serving.url)).send().await.unwrap();
+    assert_eq!(probe.status(), 200);
 }
 
 #[test]

@@ -47,13 +47,30 @@ async fn approving_a_denied_build_in_the_browser_gets_the_guest_its_key() {
         assert_eq!(browser.text(&format!("//tr[td='fail']/td[{column}]")).await, failed[member]);
     }
     browser.write("//input[@name='reference']", "next").await;
+    browser.click("//button[.='Approve this build']").await;
+    assert!(browser.text("//*[@role='alert']").await.contains("Tick the keys"));
+    browser
+        .open(&format!("{}/console?again#/audit/{}", dev.serving.url, denial["id"].as_str().unwrap()))
+        .await;
+    browser.write("//input[@name='reference']", "next").await;
     browser.click("//input[@value='default/llama-weights']").await;
     browser.photograph("denial").await;
     browser.click("//button[.='Approve this build']").await;
     browser.find("//h1[contains(., 'default/next')]").await;
     browser.photograph("reference").await;
     assert_eq!(guest.ok("fetch llama-weights"), "llama-weights");
-    guest.fails("datakey new fine-tunes", 1, "ACCESS_DENIED");
+
+    let refusal = guest.fails("datakey new fine-tunes", 1, "ACCESS_DENIED");
+    let enter = '\u{e007}';
+    browser
+        .write("//input[@name='id']", &format!("{}{enter}", refusal["request_id"].as_str().unwrap()))
+        .await;
+    browser.find("//h2[.='Let this build use the key']").await;
+    browser.photograph("not-allowed").await;
+    browser.click("//main//button[.='Allow next']").await;
+    browser.click("//dialog//button[.='Allow next']").await;
+    browser.find("//main[not(.//h2[.='Let this build use the key'])]").await;
+    guest.ok("datakey new fine-tunes");
 
     for (section, expected) in [
         ("References", "default/good"),

@@ -35,6 +35,9 @@ fn it_finds_what_is_wrong_with_a_server_and_founds_nothing() {
     assert_eq!(failure(&shell, "--config typo.toml"), "configuration");
     assert_eq!(failure(&shell, "--data-dir data --tls-cert typo.toml --tls-key typo.toml"), "tls");
     assert_eq!(failure(&shell, "--data-dir data --database sqlite:typo.toml"), "database");
+    assert_eq!(failure(&shell, "--data-dir typo.toml/data"), "database");
+    assert_eq!(failure(&shell, "--data-dir data --dev"), "configuration");
+    assert_eq!(failure(&shell, "--data-dir new --root-key typo.toml"), "root key");
     fs::rename(shell.path("data/root.key"), shell.path("moved")).unwrap();
     assert_eq!(failure(&shell, "--data-dir data"), "root key");
 }

@@ -62,6 +62,8 @@ async fn one_id_joins_the_error_the_record_and_the_log() {
     let error = exercise(&dev);
     let id = error["request_id"].as_str().unwrap();
     assert_eq!(dev.explain(&error)["request_id"], id);
+    assert_eq!(dev.explain(&serde_json::json!({ "id": id }))["id"], error["id"]);
+    dev.operator.run(&format!("explain {}{}", &id[..8], "0".repeat(24))).exits(2);
     let log = String::from_utf8(dev.operator.read("serve.log")).unwrap();
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).expect(line)).collect();
     let denied = lines.iter().find(|line| line["message"] == "denied").unwrap();

@@ -1,7 +1,7 @@
 //! One method on one path. The router and the OpenAPI document are both made from these.
 
 use actix_web::{
-    Resource, Route,
+    Resource, Route, guard,
     http::{Method, header},
     web::{self, Data},
 };
@@ -45,7 +45,11 @@ impl Content {
 impl Endpoint {
     /// `route` has no guard for the method yet.
     pub(crate) fn new(method: Method, path: &'static str, summary: &str, route: Route) -> Self {
-        let route = route.method(method.clone());
+        // Some monitors probe with HEAD, whose body actix-web leaves out.
+        let route = match path {
+            "/healthz" | "/readyz" => route.guard(guard::Any(guard::Get()).or(guard::Head())),
+            _ => route.method(method.clone()),
+        };
         Self {
             method,
             path,

@@ -32,7 +32,8 @@ pub(crate) async fn observe(
         .find(|(pattern, _)| pattern.is_match(request.path()))
         .map_or("other", |(_, label)| label);
     let traceparent = request.headers().get("traceparent").and_then(|value| value.to_str().ok());
-    let (started, serving) = (Instant::now(), Request::begin(&broker.telemetry, traceparent));
+    let (started, serving) =
+        (Instant::now(), Request::begin(&broker.telemetry, traceparent, broker.clock.now()));
     let request_id = serving.id();
     // At this level every line has it, whatever the log's level is.
     let span = tracing::error_span!("request", request_id);

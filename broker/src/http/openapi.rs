@@ -1,5 +1,6 @@
 //! `/openapi.json`, from the endpoints that the router has and the types that their handlers take and give.
 
+use actix_web::http::Method;
 use keyvouch_protocol::{admin, kbs, reply::Problem};
 use schemars::{SchemaGenerator, generate::SchemaSettings};
 use serde_json::{Map, Value, json};
@@ -64,7 +65,12 @@ fn operation(endpoint: &Endpoint, prefix: &str, schemas: &mut SchemaGenerator) -
     let mut operation = json!({ "summary": endpoint.summary });
     match endpoint.takes {
         Content::Nothing => {}
-        Content::Query(describe) => parameters.extend(query(&describe(schemas).to_value())),
+        Content::Query(describe) => {
+            let is_not_in_path = |member: &Value| {
+                !endpoint.path.contains(&format!("{{{}}}", member["name"].as_str().unwrap_or_default()))
+            };
+            parameters.extend(query(&describe(schemas).to_value()).into_iter().filter(is_not_in_path));
+        }
         body => operation["requestBody"] = json!({ "required": true, "content": content(body, schemas) }),
     }
     operation["parameters"] = parameters.into();
@@ -75,7 +81,11 @@ fn operation(endpoint: &Endpoint, prefix: &str, schemas: &mut SchemaGenerator) -
     if prefix == kbs::PREFIX {
         failure["application/json"] = json!({ "schema": schemas.subschema_for::<super::kbs::Failure>() });
     }
-    for (status, description) in FAILURES {
+    // A page or a probe takes no credential and no input.
+    let is_page = endpoint.method == Method::GET && prefix.is_empty() && !endpoint.path.starts_with("/v1/");
+    for (status, description) in
+        FAILURES.into_iter().filter(|(status, _)| !is_page || [404, 429, 503].contains(status))
+    {
         operation["responses"][status.to_string()] =
             json!({ "description": description, "content": failure });
     }

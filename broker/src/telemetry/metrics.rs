@@ -19,7 +19,7 @@ pub(crate) struct Metrics {
     commit_time: Histogram<f64>,
     root_key_up: Gauge<u64>,
     database_up: Gauge<u64>,
-    endorsement_expiry: Gauge<u64>,
+    endorsement_expiry: Gauge<f64>,
 }
 
 impl Metrics {
@@ -52,12 +52,11 @@ impl Metrics {
             ),
             root_key_up: gauge("keyvouch.root_key.up", "Whether the root key works.").build(),
             database_up: gauge("keyvouch.database.up", "Whether the database answers.").build(),
-            endorsement_expiry: gauge(
-                "keyvouch.endorsement.expiry.timestamp",
-                "When a vendor's first stored endorsement expires.",
-            )
-            .with_unit("s")
-            .build(),
+            endorsement_expiry: meter
+                .f64_gauge("keyvouch.endorsement.expiry.timestamp")
+                .with_description("When a vendor's first stored endorsement expires.")
+                .with_unit("s")
+                .build(),
         }
     }
 
@@ -79,8 +78,9 @@ impl Metrics {
         }
     }
 
-    pub(crate) fn endorsements_expire(&self, vendor: &'static str, at: Timestamp) {
-        self.endorsement_expiry.record(at.0, &[KeyValue::new("vendor", vendor)]);
+    pub(crate) fn endorsements_expire(&self, vendor: &'static str, at: Option<Timestamp>) {
+        self.endorsement_expiry
+            .record(at.map_or(f64::INFINITY, |at| at.0 as f64), &[KeyValue::new("vendor", vendor)]);
     }
 
     pub(super) fn committed(&self, records: &[(Outcome, Option<Code>)], waited: Duration) {

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
-use keyvouch_protocol::crypto;
+use keyvouch_protocol::{Timestamp, crypto};
 use opentelemetry::{
     Context, KeyValue, SpanId, TraceId,
     trace::{Link, Span, SpanContext, SpanKind, Status, TraceContextExt, TraceFlags, TraceState, Tracer},
@@ -24,8 +24,9 @@ pub(crate) struct Request {
 
 impl Request {
     /// The id is always ours, since audit records carry it. A caller's `traceparent` becomes a link.
-    pub(crate) fn begin(telemetry: &Telemetry, traceparent: Option<&str>) -> Self {
-        let id = TraceId::from_bytes(crypto::random());
+    /// It starts with the time, as the ids of those records do, so they can be found without another index.
+    pub(crate) fn begin(telemetry: &Telemetry, traceparent: Option<&str>, now: Timestamp) -> Self {
+        let id = TraceId::from(u128::from(now.0) << 96 | u128::from_be_bytes(crypto::random()) >> 32);
         let trace = telemetry.traces.as_ref().map(|(_, tracer)| {
             let links = traceparent.and_then(caller).map(Link::with_context).into_iter().collect();
             let span = tracer.span_builder("request").with_kind(SpanKind::Server).with_links(links);

@@ -240,6 +240,8 @@ pub struct ActivityQuery {
     pub namespace: Option<Namespace>,
     /// Only this key.
     pub key: Option<Name>,
+    /// Only this actor.
+    pub actor: Option<String>,
     /// The start of the first interval. There are at most 500.
     pub since: Timestamp,
     /// Seconds in each.

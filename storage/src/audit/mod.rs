@@ -17,12 +17,24 @@ use crate::{
     sql::{PAGE, Row, number_cursor, page, sql},
 };
 
+/// Seconds after a request's start within which its records are dated.
+const LONGEST_REQUEST: u64 = 120;
+
 impl Store {
-    /// The record with this id.
+    /// The record with this id. Given a request's id: its denial, or else its first record.
     pub async fn audit_record(&self, id: &str) -> Result<Option<Record>> {
-        sql!("SELECT record FROM audit_records WHERE id = $1", id)
-            .one(&self.database, |row| row.json("record"))
-            .await
+        let query = match request_time(id) {
+            None => sql!("SELECT record FROM audit_records WHERE id = $1", id),
+            Some(began) => sql!(
+                "SELECT record FROM audit_records WHERE id >= $1 AND id < $2 AND record LIKE $3
+                 ORDER BY outcome <> 'denied', position LIMIT 1",
+                format!("{:08x}", began.0),
+                format!("{:08x}", began.plus(LONGEST_REQUEST).0),
+                // The last member, where nothing that a guest wrote can be.
+                format!(r#"%"request_id":"{id}"}}"#),
+            ),
+        };
+        query.one(&self.database, |row| row.json("record")).await
     }
 
     /// A page of records.
@@ -67,7 +79,7 @@ impl Store {
             "SELECT (time - $2) / $3 AS slot, COUNT(CASE WHEN outcome = 'released' THEN 1 END) AS released,
                     COUNT(CASE WHEN outcome = 'denied' THEN 1 END) AS denied
              FROM audit_records WHERE id >= $1 AND time >= $2 AND outcome IN ('released', 'denied')
-                 AND ($4 IS NULL OR namespace = $4) AND ($5 IS NULL OR key = $5)
+                 AND ($4 IS NULL OR namespace = $4) AND ($5 IS NULL OR key = $5) AND ($7 IS NULL OR actor = $7)
              GROUP BY 1 ORDER BY 1 LIMIT $6",
             format!("{:08x}", since.0),
             since,
@@ -75,6 +87,7 @@ impl Store {
             query.namespace.as_ref(),
             query.key.as_ref(),
             PAGE,
+            query.actor.as_deref(),
         );
         let read = |row: &Row| {
             let from = since.plus(step.saturating_mul(row.number("slot")?));
@@ -123,4 +136,10 @@ impl Store {
         );
         rows.all(&self.database, |row| row.get("record")).await
     }
+}
+
+/// A request's id has 32 hexadecimal digits, and the first eight are the time.
+fn request_time(id: &str) -> Option<Timestamp> {
+    let is_request = id.len() == 32 && id.bytes().all(|digit| digit.is_ascii_hexdigit());
+    u64::from_str_radix(id.get(..8).filter(|_| is_request)?, 16).ok().map(Timestamp)
 }

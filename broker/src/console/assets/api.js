@@ -19,12 +19,18 @@ export const session = {
   administers: (namespace) => session.roles.some((role) => role === "admin:*" || role === `admin:${namespace}`),
 };
 
+/** In place of the broker's advice, where that is meant for the command line. */
+const ADVICE = {
+  UNAUTHENTICATED: "Check the token. The first one is in admin.token, in the broker's data directory.",
+  FORBIDDEN: "Choose a namespace where you have that role, or sign in with another token.",
+};
+
 /** A problem document, or a failure to get any answer. */
 export class Problem extends Error {
   /** @param {{code?: string, detail?: string, title?: string}} problem */
   constructor({ code, detail, title }) {
     super(detail ?? "The broker did not answer.");
-    Object.assign(this, { code, next: title });
+    Object.assign(this, { code, next: ADVICE[code] ?? title });
   }
 }
 
@@ -68,6 +74,12 @@ export function path(parts, ...values) {
  * @returns {(after?: string) => Promise<{items: any[], next: ?string}>} Pages, in the chosen namespace.
  */
 export const pages = (route, query) => (after) => call("GET", route, { namespace: session.namespace(), ...query, after });
+
+/** @type {(load: (after?: string) => Promise<{items: any[], next: ?string}>, after?: string) => Promise<any[]>} */
+export async function everything(load, after) {
+  const { items, next } = await load(after);
+  return next ? items.concat(await everything(load, next)) : items;
+}
 
 /** @param {string} name A full name. */
 export const namespaceOf = (name) => name.slice(0, name.indexOf("/"));

@@ -67,8 +67,9 @@ export async function audit(query) {
     el("button.plain", null, "Filter"));
   const load = pages("/audit", { outcome, key, actor, since, newest_first: true });
   const [chart, records] = await Promise.all([
-    activity(period, key),
+    activity(period, { key, actor, outcome }),
     listing(load, COLUMNS, empty("No record matches", "Try a longer period, or fewer filters.")),
   ]);
-  return [heading("Audit log", "Every release, denial and change, newest first."), form, chart.node, card(null, records)];
+  const hasBars = ["", "released", "denied"].includes(outcome);
+  return [heading("Audit log", "Every release, denial and change, newest first."), form, hasBars && chart.node, card(null, records)];
 }

@@ -9,14 +9,17 @@ const [WIDTH, HEIGHT, LEFT, TOP, BOTTOM] = [1000, 190, 44, 10, 24];
 
 /**
  * @param {string} period A key of PERIODS.
- * @param {string} [key]
+ * @param {{key?: string, actor?: string, outcome?: string}} [filters]
  * @returns {Promise<{node: HTMLElement, released: number, denied: number}>}
  */
-export async function activity(period, key) {
+export async function activity(period, { outcome, ...filters } = {}) {
   const [length, step] = PERIODS[period];
   const start = (Math.floor(Date.now() / 1000 / step) + 1) * step - length;
   const since = new Date(start * 1000).toISOString();
-  const slots = await call("GET", "/audit-activity", { namespace: session.namespace(), key, since, step });
+  const chosen = (slot, name) => (!outcome || outcome === name ? slot[name] : 0);
+  const slots = (await call("GET", "/audit-activity", { namespace: session.namespace(), ...filters, since, step }))
+    .map((slot) => ({ from: slot.from, released: chosen(slot, "released"), denied: chosen(slot, "denied") }))
+    .filter((slot) => slot.released + slot.denied > 0);
   const [released, denied] = ["released", "denied"].map((outcome) => slots.reduce((sum, slot) => sum + slot[outcome], 0));
   const legend = el("span.legend", null, el("span.released", null, `${released} released`), el("span.denied", null, `${denied} denied`));
   const drawing = slots.length

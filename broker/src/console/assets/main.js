@@ -43,6 +43,10 @@ async function frame() {
   const content = await (rest.length && one ? one(rest.join("/")) : all(new URLSearchParams(query))).catch(failure);
 
   const narrow = (event) => (session.narrow(event.target.value.trim()), refresh());
+  const find = (event) => {
+    event.preventDefault();
+    location.hash = `#/audit/${encodeURIComponent(new FormData(event.target).get("id").trim())}`;
+  };
   const signOut = () => (session.signOut(), refresh());
   return [
     el("aside", null,
@@ -51,6 +55,7 @@ async function frame() {
         el("input", { list: "namespaces", placeholder: "all", value: session.namespace(), change: narrow }),
         el("datalist", { id: "namespaces" }, own.filter((name) => name !== "*").map((value) => el("option", { value })))),
       el("nav", null, [...SECTIONS].map(([name, [label]]) => el("a", { href: `#/${name}`, "aria-current": label === title && "page" }, label))),
+      el("form", { submit: find }, el("label", null, "Explain an id", el("input", { name: "id", required: true, placeholder: "denial or request" }))),
       el("footer", null,
         status.dev && badge("dev deployment", "warn"),
         el("span", null, "Pin ", short(status.pin, 12)),
@@ -66,7 +71,8 @@ function signIn(error) {
   const token = el("input", { type: "password", name: "token", required: true, autocomplete: "off", autofocus: true });
   const submit = (event) => {
     event.preventDefault();
-    session.signIn(token.value.trim());
+    // No token has other characters, and a header could not carry them.
+    session.signIn(token.value.trim().replace(/[^!-~]/g, "?"));
     show();
   };
   return [

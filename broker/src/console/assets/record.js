@@ -1,8 +1,8 @@
 // One audit record. For a denial: each gate with expected beside seen, and the way to approve the build.
 
-import { call, pages, path, session } from "./api.js";
+import { call, everything, pages, path, session } from "./api.js";
 import { outcome } from "./audit.js";
-import { badge, button, card, el, fields, heading, link, list, mono, table, when } from "./ui.js";
+import { badge, button, card, confirmed, el, fields, heading, link, list, mono, table, when } from "./ui.js";
 
 /** The denials that a new reference can mend. */
 const UNAPPROVED = ["MEASUREMENT_REJECTED", "REFERENCE_NOT_ALLOWED"];
@@ -24,6 +24,7 @@ export async function record(id) {
     heading([code ? "A guest was refused" : record.action, " ", outcome(record)], [when(record.time), " · ", mono(record.id)]),
     code && el("div.notice.bad", null, el("strong", null, code), " ", record.detail),
     gates("What failed", checks.filter((check) => !check.passed)),
+    code === "REFERENCE_NOT_ALLOWED" && session.administers(record.namespace) && (await admission(record)),
     canApprove && (await approval(record)),
     gates("What passed", checks.filter((check) => check.passed)),
     card("Request", fields([
@@ -54,14 +55,26 @@ const evidence = (title, facts) =>
     ...Object.entries(facts.measurements).map(([name, value]) => [name, mono(value)]),
   ]));
 
+/** @type {(record: any) => Promise<HTMLElement | false>} For a build that is approved already, but not for this key. */
+async function admission({ key, namespace, references = [] }) {
+  const { allow } = await call("GET", path`/keys/${key}`);
+  const missing = references.filter((name) => !allow.some((allowed) => allowed.name === name));
+  const offer = (name) => confirmed(`Allow ${name}`, () => `Every guest that matches ${name} will be able to use ${key}.`,
+    () => call("PATCH", path`/keys/${key}`, { allow: [`${namespace}/${name}`] }), "primary");
+  return missing.length > 0 && card("Let this build use the key",
+    el("div.approve", null, el("p.muted", null, `The build is approved, but ${key} does not allow it.`), el("div.actions", null, missing.map(offer))));
+}
+
 /** @type {(record: any) => Promise<HTMLElement>} */
 async function approval(record) {
-  const keys = (await pages("/keys", { namespace: record.namespace })()).items.map((key) => key.name);
+  const keys = (await everything(pages("/keys", { namespace: record.namespace }))).map((key) => key.name);
   const boxes = keys.map((key) => el("input", { type: "checkbox", value: key, checked: key === record.key }));
   const name = el("input", { name: "reference", required: true, pattern: "[A-Za-z0-9_\\-][A-Za-z0-9._\\-]*", placeholder: "inference-v2" });
   // Any step may wait for a second person. Pressing the button again takes up where that left off.
   const approve = async () => {
     if (!name.reportValidity()) return;
+    const isIdle = boxes.length > 0 && !boxes.some((box) => box.checked);
+    if (isIdle) throw new Error("Tick the keys that this build may use. A guest is refused before it names one, so none is ticked for you.");
     const reference = `${record.namespace}/${name.value}`;
     if (!name.readOnly) await call("POST", "/references", { name: reference, from: { denial: record.id } });
     name.readOnly = true;
