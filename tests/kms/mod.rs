@@ -10,6 +10,6 @@ mod key_pairs;
 mod lifecycle;
 mod oidc;
 pub(crate) mod postgres;
-mod rig;
+pub(crate) mod rig;
 mod roots;
 mod vault;

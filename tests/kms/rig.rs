@@ -126,7 +126,7 @@ impl Drop for Rig {
 }
 
 /// `shell`, with the variables of a dev broker's data directory.
-pub(super) fn sourcing(shell: &Shell, data_dir: &str) -> Shell {
+pub(crate) fn sourcing(shell: &Shell, data_dir: &str) -> Shell {
     let lines = String::from_utf8(shell.read(&format!("{data_dir}/dev.env"))).unwrap();
     let pairs =
         lines.lines().map(|line| line.strip_prefix("export KEYVOUCH_").unwrap().split_once('=').unwrap());
@@ -134,7 +134,7 @@ pub(super) fn sourcing(shell: &Shell, data_dir: &str) -> Shell {
 }
 
 /// A simulated guest that booted the image `good`. It does not retry.
-pub(super) fn guest(operator: &Shell) -> Shell {
+pub(crate) fn guest(operator: &Shell) -> Shell {
     let guest = operator.with("TOKEN", "").with("ATTESTER", "sim-snp").with("SIM_IMAGE", "good");
     guest.with("STATE_DIR", "state").with("TIMEOUT", 0)
 }

@@ -1,0 +1,61 @@
+//! The messages of the native protocol. Where a signature guards a parser, the input also gets a good one.
+
+#![no_main]
+
+use std::sync::LazyLock;
+
+use keyvouch_protocol::{
+    Digest, Secret, Timestamp, air, cbor, cose,
+    crypto::SigningKey,
+    eca::{
+        Factors, Phase1, ValidatorFactor, attester, gates,
+        renewal::{ReceivedRenewal, RenewRequest},
+    },
+    enrol::EnrolRequest,
+    kbs::SignedHandshake,
+    kubernetes::PodRequest,
+    release::{ReceivedRequest, ReleaseReply},
+    result::SignedResult,
+    session::SessionKey,
+    trust::Trust,
+    watch::WatchRequest,
+};
+
+const NOW: Timestamp = Timestamp(1_759_020_000);
+static KEY: LazyLock<SigningKey> = LazyLock::new(SigningKey::generate);
+static FACTORS: LazyLock<(Factors, ValidatorFactor)> = LazyLock::new(|| {
+    let factors = Factors::generate();
+    let validator = ValidatorFactor { value: Secret::random(32), nonce: [0; 16] };
+    (factors, validator)
+});
+
+libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    let _ = (cbor::decode::<EnrolRequest>(bytes), cbor::decode::<PodRequest>(bytes));
+    let _ = (
+        cbor::decode::<RenewRequest>(bytes),
+        cbor::decode::<Phase1>(bytes),
+        cbor::decode::<ReleaseReply>(bytes),
+    );
+    let _ = (Factors::from_bytes(bytes), ValidatorFactor::from_bytes(bytes));
+    assert!(SessionKey(Secret::new(vec![1; 32])).open(bytes, NOW).is_err());
+    read_signed(bytes);
+    if cbor::check(bytes).is_ok() {
+        read_signed(&cose::sign(&KEY, &KEY.public().0, b"", bytes.into()));
+    }
+});
+
+fn read_signed(bytes: &[u8]) {
+    if let Ok(received) = ReceivedRequest::parse(bytes) {
+        received.request.operations.iter().for_each(|operation| drop(operation.target()));
+    }
+    if let Ok(received) = ReceivedRenewal::parse(bytes) {
+        received.renewal.terms.challenge(&Digest::default());
+        received.renewal.terms.key_bindings.iter().for_each(|claim| drop(claim.key_hash()));
+    }
+    let ((factors, validator), key) = (&*FACTORS, KEY.public());
+    assert!(gates::appraise_phase3(factors, validator, bytes, NOW).is_err());
+    assert!(attester::open_phase2(factors, bytes).is_err());
+    let _ = (SignedResult::unverified_issuer(bytes), air::own_appraisal(bytes));
+    let _ = (SignedHandshake::verify(bytes, &[key]), WatchRequest::parse(bytes, NOW));
+    let _ = Trust::verify(bytes, &[key.id()], &[], NOW);
+}
