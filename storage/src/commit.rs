@@ -65,12 +65,13 @@ impl Writer {
     pub(crate) fn start(database: Database, mut audit: Appender) -> Self {
         let (sender, mut queue) = mpsc::channel::<Job>(GROUP);
         tokio::spawn(async move {
-            let mut jobs = Vec::new();
+            let (mut jobs, mut had_company) = (Vec::new(), false);
             while queue.recv_many(&mut jobs, GROUP).await > 0 {
-                if (2..GROUP / 8).contains(&jobs.len()) {
+                if (had_company || jobs.len() > 1) && jobs.len() < GROUP / 8 {
                     tokio::time::sleep(LINGER).await;
                     jobs.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(GROUP - jobs.len()));
                 }
+                had_company = jobs.len() > 1;
                 let (batches, callers): (Vec<_>, Vec<_>) = jobs.drain(..).unzip();
                 let outcomes = in_time(commit_group(&database, &mut audit, batches)).await;
                 let outcomes = outcomes.unwrap_or_else(|outage| vec![Err(outage); callers.len()]);

@@ -27,8 +27,9 @@ tokio::task_local! {
 }
 
 /// Lets `work` share its look at the edition with all that began before it. Elsewhere each read looks for itself.
-pub async fn as_of_now<T>(work: impl Future<Output = T>) -> T {
-    ARRIVED.scope(Instant::now(), work).await
+pub fn as_of_now<T>(work: impl Future<Output = T>) -> impl Future<Output = T> {
+    // Boxed, since a request's future is large, and each layer around it would copy it.
+    ARRIVED.scope(Instant::now(), Box::pin(work))
 }
 
 pub(crate) struct Recall {
@@ -97,6 +98,8 @@ impl Store {
             let look = async {
                 let _turn = recall.looking.lock().await;
                 if recall.edition_since(arrived).is_none() {
+                    // Requests that are waiting to be read arrive first, and share this look.
+                    tokio::task::yield_now().await;
                     let started = Instant::now();
                     sql!("SELECT edition FROM deployment")
                         .all(&self.database, |row| recall.note(started, row))

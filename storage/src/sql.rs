@@ -93,10 +93,16 @@ impl Statement {
     /// Runs rows in as few statements as will do, and returns how many they changed.
     pub(crate) async fn run_together(mut rows: Vec<Self>, connection: &mut AnyConnection) -> Result<u64> {
         rows.sort_by_key(|row| row.text);
+        // sqlx looks each numbered parameter up in a list, which only SQLite can spare it.
+        let numbered = connection.backend_name() != "SQLite";
         let mut changed = 0;
         for alike in rows.chunk_by_mut(|left, right| left.text == right.text) {
             for some in alike.chunks_mut(MOST_ROWS) {
-                let text = some[0].text.replacen(ROWS, &placeholders(some.len(), some[0].arguments.len()), 1);
+                let text = some[0].text.replacen(
+                    ROWS,
+                    &placeholders(some.len(), some[0].arguments.len(), numbered),
+                    1,
+                );
                 let arguments = some.iter_mut().flat_map(|row| std::mem::take(&mut row.arguments)).collect();
                 let query = bind(sqlx::query(AssertSqlSafe(text)), arguments);
                 changed += query.execute(&mut *connection).await.map_err(outage)?.rows_affected();
@@ -132,11 +138,18 @@ impl Statement {
     }
 }
 
-/// `($1,$2),($3,$4)` and so on.
-fn placeholders(rows: usize, width: usize) -> String {
-    let mut text = String::from("($1");
-    for index in 1..rows * width {
-        let _ = write!(text, "{}${}", if index % width == 0 { "),(" } else { "," }, index + 1);
+/// `($1,$2),($3,$4)` and so on, or `(?,?),(?,?)`.
+fn placeholders(rows: usize, width: usize, numbered: bool) -> String {
+    let mut text = String::new();
+    for index in 0..rows * width {
+        text += if index == 0 {
+            "("
+        } else if index % width == 0 {
+            "),("
+        } else {
+            ","
+        };
+        let _ = if numbered { write!(text, "${}", index + 1) } else { text.write_char('?') };
     }
     text + ")"
 }

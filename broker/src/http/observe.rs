@@ -14,12 +14,13 @@ use tracing::Instrument;
 use super::groups;
 use crate::{ServiceRole, broker::Broker, telemetry::Request};
 
-/// Each route's pattern, with its label. A path is never a label, as it may name a key.
-static ROUTES: LazyLock<Vec<(ResourceDef, String)>> = LazyLock::new(|| {
+/// Each route's fixed start, its pattern and its label. A path is never a label, as it may name a key.
+static ROUTES: LazyLock<Vec<(String, ResourceDef, String)>> = LazyLock::new(|| {
     let paths = groups(ServiceRole::Both).into_iter().flat_map(|(_, prefix, endpoints)| {
         endpoints.into_iter().map(move |endpoint| format!("{prefix}{}", endpoint.path))
     });
-    paths.map(|path| (ResourceDef::new(path.as_str()), path.replace(":.+", ""))).collect()
+    let start = |path: &str| path.split('{').next().unwrap_or_default().to_owned();
+    paths.map(|path| (start(&path), ResourceDef::new(path.as_str()), path.replace(":.+", ""))).collect()
 });
 
 pub(crate) async fn observe(
@@ -29,8 +30,8 @@ pub(crate) async fn observe(
 ) -> Result<ServiceResponse<impl MessageBody>, actix_web::Error> {
     let route = ROUTES
         .iter()
-        .find(|(pattern, _)| pattern.is_match(request.path()))
-        .map_or("other", |(_, label)| label);
+        .find(|(start, pattern, _)| request.path().starts_with(start) && pattern.is_match(request.path()))
+        .map_or("other", |(.., label)| label);
     let traceparent = request.headers().get("traceparent").and_then(|value| value.to_str().ok());
     let (started, serving) =
         (Instant::now(), Request::begin(&broker.telemetry, traceparent, broker.clock.now()));

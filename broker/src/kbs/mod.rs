@@ -11,7 +11,7 @@ use keyvouch_protocol::{
     Code, Digest, Result, Timestamp, ensure, foreign::ForeignKey, json, jws::Jws, kbs::SignedHandshake,
     session::OpenSession,
 };
-use quick_cache::{Weighter, sync::Cache};
+use quick_cache::{OptionsBuilder, Weighter, sync::Cache};
 pub(crate) use resource::fetch;
 
 use crate::broker::Broker;
@@ -39,7 +39,14 @@ impl<K, V> Weighter<K, (V, u64)> for BySize {
 
 impl Default for Handshakes {
     fn default() -> Self {
-        Self(Cache::with_weighter(1024, CACHED_BYTES, BySize))
+        // A handshake is mostly used once, just after it is made, so newcomers get half the room.
+        let options = OptionsBuilder::new()
+            .estimated_items_capacity(1024)
+            .weight_capacity(CACHED_BYTES)
+            .hot_allocation(0.5)
+            .build();
+        let options = options.expect("both capacities are set");
+        Self(Cache::with_options(options, BySize, Default::default(), Default::default()))
     }
 }
 

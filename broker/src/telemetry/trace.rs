@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use futures_util::FutureExt;
 use keyvouch_protocol::{Timestamp, crypto};
 use opentelemetry::{
     Context, KeyValue, SpanId, TraceId,
@@ -68,10 +69,10 @@ pub(crate) fn request_id() -> Option<String> {
 }
 
 /// Shows `work` as a span of the request's trace.
-pub(crate) async fn step<T>(name: &'static str, work: impl Future<Output = T>) -> T {
-    let _span = TRACE
+pub(crate) fn step<T>(name: &'static str, work: impl Future<Output = T>) -> impl Future<Output = T> {
+    let span = TRACE
         .try_with(|trace| trace.as_ref().map(|(tracer, context)| tracer.start_with_context(name, context)));
-    work.await
+    Box::pin(work).inspect(move |_| drop(span))
 }
 
 /// The same for work that has just ended.
