@@ -94,7 +94,9 @@ def build(root: Path, work: Path, mutants: list[Mutant], unviable: set[str]) -> 
             woven, owners[file] = weave((root / file).read_text(), viable)
             write(file, woven)
         command = ["cargo", "test", "--workspace", "--no-run", "--quiet", "--message-format=json"]
-        built = subprocess.run([*command, "--target-dir", work / "target"], cwd=tree, stdout=subprocess.PIPE, check=False)
+        built = subprocess.run(
+            [*command, "--target-dir", work / "target"], cwd=tree, stdout=subprocess.PIPE, check=False
+        )
         messages = [json.loads(line) for line in built.stdout.splitlines()]
         if built.returncode == 0:
             tests = [message for message in messages if message.get("executable") and message["profile"]["test"]]

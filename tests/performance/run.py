@@ -95,9 +95,13 @@ def kbs(url=None, pid=None):
 
 def native():
     broker, primitives = Broker("native"), ["taskset", "-c", "0", BINARY, "bench", "primitives", "--json"]
-    compare({"release": lambda: broker.bench("release"), "floor": lambda: json.loads(subprocess.check_output(primitives))})
+    compare(
+        {"release": lambda: broker.bench("release"), "floor": lambda: json.loads(subprocess.check_output(primitives))}
+    )
     compare({"cold start": lambda: broker.bench("cold-start", seconds=2)})
-    alone = {name: lambda name=name: broker.bench(name, "--connections", 1, seconds=1) for name in ("release", "cold-start")}
+    alone = {
+        name: lambda name=name: broker.bench(name, "--connections", 1, seconds=1) for name in ("release", "cold-start")
+    }
     compare({f"{name}, alone": run for name, run in alone.items()})
 
 
@@ -126,10 +130,15 @@ def filled(keys):
 
 def scale():
     brokers = {keys: filled(keys) for keys in (0, 10_000, 100_000)}
-    for name, spreads in ("one key", dict.fromkeys(brokers, 1)), ("every key in turn", {keys: keys for keys in brokers if keys}):
+    for name, spreads in (
+        ("one key", dict.fromkeys(brokers, 1)),
+        ("every key in turn", {keys: keys for keys in brokers if keys}),
+    ):
         compare(
             {
-                f"{name}, of {keys}": lambda keys=keys, spread=spread: brokers[keys].bench("release", "--spread", spread)
+                f"{name}, of {keys}": lambda keys=keys, spread=spread: brokers[keys].bench(
+                    "release", "--spread", spread
+                )
                 for keys, spread in spreads.items()
             }
         )
@@ -151,7 +160,9 @@ def unseal():
     def timed(*command):
         started = time.monotonic()
         measured = ["/usr/bin/time", "--format=%M", *command]
-        ran = subprocess.run(measured, cwd=dir, env=broker.env, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE)
+        ran = subprocess.run(
+            measured, cwd=dir, env=broker.env, check=True, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE
+        )
         return {"ms": round((time.monotonic() - started) * 1000), "peak_kib": int(ran.stderr.split()[-1])}
 
     print("seal", timed(BINARY, "seal", "--key", f"model-{dir.name}", "plain", "sealed"))
