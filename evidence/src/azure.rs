@@ -195,3 +195,25 @@ fn attestation_key(keys: &[WebKey]) -> Option<Key> {
 fn malformed(cause: impl std::fmt::Display) -> Error {
     Code::EvidenceMalformed.because(format!("{HCL_REPORT}: {cause}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::refused;
+
+    #[test]
+    fn a_report_must_be_the_paravisors_and_of_its_own_kind() {
+        let report = |magic: &[u8], kind| {
+            [
+                magic,
+                &[2],
+                &[0; REQUEST_DATA_AT - 5],
+                &[0, 1, kind, 1, 2].map(u32::to_le_bytes).concat(),
+                b"{}",
+            ]
+            .concat()
+        };
+        refused(Hcl::parse(&report(b"HCLB", 2)), Code::EvidenceMalformed, "HCLA");
+        refused(Hcl::parse(&report(b"HCLA", 4)).unwrap().snp_report(), Code::EvidenceMalformed, "from TDX");
+    }
+}

@@ -144,6 +144,18 @@ mod tests {
     }
 
     #[test]
+    fn the_header_must_be_crypto_agile_and_short() {
+        for (at, value, code, words) in [
+            (46, b'2', Code::EvidenceUnsupported, "crypto-agile"),
+            (56, 17, Code::EvidenceMalformed, "17 hash"),
+        ] {
+            let mut changed = log(&[]);
+            changed[at] = value;
+            crate::refused(replay("log", &changed, Hash::Sha256), code, words);
+        }
+    }
+
+    #[test]
     fn a_log_must_speak_of_the_signed_bank_and_registers() {
         let log = log(&[event(4, 8, [7; 32], b"x")]);
         assert_eq!(replay("log", &log, Hash::Sha384).err().unwrap().code, Code::EventLogMismatch);

@@ -39,3 +39,11 @@ pub fn own_launch_data(evidence: &Evidence) -> Result<Vec<u8>> {
 fn part<'a>(evidence: &'a Evidence, name: &str) -> Result<&'a [u8]> {
     evidence.part(name).ok_or_else(|| Code::EvidenceMalformed.because(format!("the Evidence has no {name}")))
 }
+
+/// Checks that something was refused with this code, for a cause that has these words.
+#[cfg(test)]
+#[track_caller]
+fn refused<T>(outcome: Result<T>, code: Code, words: &str) {
+    let error = outcome.err().expect("it should have been refused");
+    assert!(error.code == code && error.detail.contains(words), "{error}");
+}

@@ -124,3 +124,47 @@ fn envelope(mut bytes: &[u8]) -> Result<CoseSign1> {
 fn malformed(cause: impl std::fmt::Display) -> Error {
     Code::EvidenceMalformed.because(format!("{DOCUMENT}: {cause}"))
 }
+
+#[cfg(test)]
+mod tests {
+    use coset::{CborSerializable, CoseSign1Builder, HeaderBuilder};
+    use keyvouch_protocol::appraisal::Basis;
+
+    use super::*;
+    use crate::{
+        refused,
+        sim::{
+            ecdsa::{Curve, Holder},
+            issuer::{authority, end_entity},
+        },
+    };
+
+    fn verdict(algorithm: iana::Algorithm, digest: &str, kind: Vec<u8>) -> Result<Claims> {
+        let (root, mut anchors) = (Holder::root(Curve::P384, "root"), anchors());
+        anchors.add(Certificate::parse("it", root.certificate()).unwrap(), Basis::Hardware);
+        let key = root.issue(2, "enclave", &[kind]);
+        let members: [(&str, Value); _] = [
+            ("module_id", "i-1".into()),
+            ("digest", digest.into()),
+            ("timestamp", 1.into()),
+            ("pcrs", Value::Map((0..3).map(|index| (index.into(), vec![1_u8; 48].into())).collect())),
+            ("certificate", key.certificate().into()),
+            ("cabundle", Value::Array(Vec::new())),
+        ];
+        let document = CoseSign1Builder::new()
+            .protected(HeaderBuilder::new().algorithm(algorithm).build())
+            .payload(cbor::encode(&BTreeMap::from(members)))
+            .create_signature(&[], |message| key.sign(message));
+        let evidence = Evidence::new(PLATFORM.name).with(DOCUMENT, document.build().to_vec().unwrap());
+        verify(&anchors, &evidence, Timestamp(1_800_000_000))
+    }
+
+    #[test]
+    fn a_signed_document_must_name_the_algorithms_that_were_used() {
+        use iana::Algorithm::{ES256, ES384};
+        assert!(verdict(ES384, "SHA384", end_entity()).is_ok());
+        refused(verdict(ES256, "SHA384", end_entity()), Code::EvidenceUnsupported, "ES384");
+        refused(verdict(ES384, "SHA256", end_entity()), Code::EvidenceUnsupported, "SHA384");
+        refused(verdict(ES384, "SHA384", authority()), Code::ReportSignature, "not signed");
+    }
+}

@@ -4,9 +4,12 @@ use keyvouch_protocol::{
     Code, Name, Secret, Timestamp,
     admin::{KeyInfo, KeyType, Rules, VersionInfo},
     appraisal::{Appraisal, Basis, Facts, Matched, claim},
-    bind::{authenticate, bind},
+    bind::{authenticate, bind, bind_kbs},
     crypto::SigningKey,
+    edek::Edek,
     hpke::{PrivateKey, Suite},
+    jwe,
+    kbs::Handshake,
     key_binding::KeyBinding,
     reference::{Expectation, Reference},
     release::{Attestation, Operation, ReceivedRequest, ReleaseRequest},
@@ -14,7 +17,7 @@ use keyvouch_protocol::{
     session::SessionKey,
 };
 
-use crate::{Ask, Policy, Standing, authorize};
+use crate::{Ask, Policy, Standing, authorize, authorize_rewrap};
 
 const NOW: Timestamp = Timestamp(1000);
 
@@ -132,4 +135,44 @@ fn only_true_allows_and_rego_cannot_widen() {
         (appraisal.facts.debug, rules.policy) = (true, Some("package p\nallow := true".into()))
     });
     assert_eq!(widening, Err(Code::DebugEnabled));
+}
+
+#[test]
+fn a_handshake_binds_only_its_own_guest_until_it_expires() {
+    let key = serde_json::from_value(jwe::PrivateKey::generate().unwrap().jwk().clone()).unwrap();
+    let facts = Facts::new("snp", Basis::Hardware);
+    let handshake = Handshake {
+        id: Default::default(),
+        issued_at: NOW,
+        expires: NOW.plus(1),
+        facts: facts.clone(),
+        instance: None,
+        key,
+        annotated: Vec::new(),
+    };
+    let (signed, _) = handshake.sign(&SigningKey::generate()).unwrap();
+    let bind = |facts, now| {
+        let appraisal = Appraisal { vector: Default::default(), facts, references: Vec::new() };
+        bind_kbs(&signed, &appraisal, "s".parse().unwrap(), now).map(drop).map_err(|error| error.code)
+    };
+    assert_eq!(bind(facts.clone(), NOW), Ok(()));
+    assert_eq!(bind(facts, NOW.plus(1)), Err(Code::ResultExpired));
+    assert_eq!(bind(Facts::new("tdx", Basis::Hardware), NOW), Err(Code::ResultInvalid));
+}
+
+#[test]
+fn an_administrator_rewraps_only_under_the_key_that_was_looked_up() {
+    let key = KeyInfo::builder()
+        .name("k".parse().unwrap())
+        .kind(KeyType::Aes256)
+        .rules(Rules::default())
+        .created(NOW)
+        .build();
+    let ask =
+        Ask { key: &key, versions: &[VersionInfo::builder().version(1).created(NOW).build()], policy: None };
+    let rewrap = |name: &str| {
+        let edek = Edek::new(&name.parse().unwrap(), 1, vec![0]).to_bytes();
+        authorize_rewrap("admin:a", ask, edek, Default::default(), NOW).map(drop).map_err(|error| error.code)
+    };
+    assert_eq!([rewrap("k"), rewrap("other")], [Ok(()), Err(Code::EdekInvalid)]);
 }

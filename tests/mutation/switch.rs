@@ -32,3 +32,15 @@ macro_rules! ensure_unless {
         $crate::ensure!($condition || $crate::switch::chosen($id, &[$id]) != 0, $($refusal)+)
     };
 }
+
+/// A function that holds all its mutants needs more stack than a thread gets.
+#[allow(unsafe_code)]
+#[unsafe(link_section = ".init_array")]
+#[used]
+static BEFORE_MAIN: extern "C" fn() = {
+    extern "C" fn more_stack() {
+        // SAFETY: there is no other thread yet.
+        unsafe { std::env::set_var("RUST_MIN_STACK", "67108864") }
+    }
+    more_stack
+};

@@ -65,6 +65,9 @@ async fn enrolment_evidence_is_bound_to_its_session_key_and_namespace() {
     ] {
         assert_eq!(code(post(&bad).await), Code::BindingInvalid);
     }
+    let mut lone_gpu = good.clone();
+    lone_gpu.evidence.platform = "nvidia".into();
+    assert_eq!(code(post(&lone_gpu).await), Code::EvidenceUnsupported);
     assert_eq!(world.records().await.len(), before);
     post(&good).await.unwrap();
     assert_eq!(code(post(&good).await), Code::SessionSpent);
@@ -192,12 +195,17 @@ async fn phase_3_cannot_come_first() {
 #[tokio::test]
 async fn each_phase_has_a_minute() {
     let world = World::start().await;
-    let (slow, slower) = (enrolled(&world).await, enrolled(&world).await);
+    let (slow, slower, just_in_time) =
+        (enrolled(&world).await, enrolled(&world).await, enrolled(&world).await);
     world.clock.advance(59);
+    let released = world.phase1(&just_in_time).await.unwrap();
     let validator = world.phase1(&slow).await.unwrap();
     world.clock.advance(1);
     assert_eq!(refusal(&world, route::PHASE1, &attester::phase1(&slower)).await, Code::TimeoutPhase1);
-    world.clock.advance(59);
+    world.clock.advance(58);
+    let (timely, _) = attester::phase3(&just_in_time, &released, world.clock.now());
+    world.post::<ResultReply>(route::PHASE3, &cbor::encode(&timely)).await.unwrap();
+    world.clock.advance(1);
     let (late, _) = attester::phase3(&slow, &validator, world.clock.now());
     assert_eq!(refusal(&world, route::PHASE3, &late).await, Code::TimeoutPhase2);
 }

@@ -126,3 +126,6 @@ fn vbios_version(field: &[u8]) -> Option<[u8; 5]> {
     let &[d, c, b, a, maker] = field.first_chunk()?;
     Some([a, b, c, d, maker])
 }
+
+#[cfg(test)]
+mod tests;

@@ -11,7 +11,7 @@ use crate::x509::der::{encode, oid, sequence, tagged};
 /// Simulated certificates hold from 2020 to 2049, so that no test depends on today's date.
 pub(super) const VALIDITY: (Timestamp, Timestamp) = (Timestamp(1_577_836_800), Timestamp(2_493_072_000));
 
-pub(super) fn extension(id: &ObjectIdentifier, value: &[u8]) -> Vec<u8> {
+pub(crate) fn extension(id: &ObjectIdentifier, value: &[u8]) -> Vec<u8> {
     sequence(&[&encode(id), &tagged(0x04, &[value])])
 }
 

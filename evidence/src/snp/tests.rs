@@ -7,6 +7,7 @@ use super::*;
 use crate::{
     Verifier,
     endorsements::Wanted,
+    refused,
     sim::{self, Launch, snp::Simulator},
 };
 
@@ -211,4 +212,60 @@ fn the_vendors_answers_stand_in_for_the_hosts_certificates() {
     let hiding = SIM.attest(&Launch { no_certificates: true, revoked: true, ..Launch::default() }, &[0; 64]);
     assert!(!verdict(&hiding).unwrap().facts().revocation_checked);
     assert_eq!(verifier.verify(&hiding, &held, NOW).unwrap_err().code, Code::CertRevoked);
+}
+
+#[test]
+fn a_report_names_its_algorithm_and_whether_it_is_debugged() {
+    let other = resigned(|report| report[at::SIGNATURE_ALGORITHM.start] = 2);
+    assert_eq!(verdict(&other).unwrap_err(), Code::EvidenceUnsupported);
+    for debug in [false, true] {
+        let evidence = SIM.attest(&Launch { debug, ..Launch::default() }, &[0; 64]);
+        assert_eq!(verdict(&evidence).unwrap().facts().debug, debug);
+    }
+}
+
+#[test]
+fn a_chain_must_have_the_issuer_that_is_asked_for() {
+    let (verifier, chain) = (verifier(), good().parts[CHAIN].clone());
+    let check = |id: &str, file: &[u8]| verifier.check_endorsement(&Wanted::from_id(id).unwrap(), file, NOW);
+    let mut bare = good();
+    bare.parts.remove(CHAIN);
+    refused(verifier.verify(&bare, &Endorsements::new(), NOW), Code::EndorsementMissing, CHAIN);
+    assert!(check("sim-amd/Genoa/chain", &chain).is_ok());
+    refused(check("sim-amd/Genoa/chain", &SIM.root()), Code::CertMismatch, "no issuer");
+    refused(check("sim-amd/Genoa/vlek-chain", &chain), Code::CertMismatch, "no issuer");
+}
+
+#[test]
+fn a_chip_id_may_be_wrapped_and_nothing_else_is_unwrapped() {
+    let with = |in_report: &[u8], certified: &[u8]| {
+        let evidence = resigned(|report| report[at::CHIP_ID].copy_from_slice(in_report));
+        verdict(&evidence.with(VCEK, SIM.certificate(sim::snp::tcb(0), Some(certified)))).is_ok()
+    };
+    let looks_wrapped = [&[4, 64][..], &[7; 62]].concat();
+    assert!(with(&[7; 64], &[&[4, 64][..], &[7; 64]].concat()) && with(&looks_wrapped, &looks_wrapped));
+}
+
+#[test]
+fn a_report_narrows_down_its_product_and_each_has_its_own_list() {
+    use report::Product::{self, *};
+    for (version, family, model, chip, expected) in [
+        (3, 0x19, 0x01, 1, &[Milan][..]),
+        (3, 0x19, 0xA0, 1, &[Genoa]),
+        (3, 0x1A, 0x02, 0, &[Turin]),
+        (2, 0x19, 0x01, 1, &[Milan, Genoa]),
+        (2, 0x19, 0x01, 0, Product::ALL),
+    ] {
+        let mut bytes = SIM.report(&Launch::default(), &[0; 64]);
+        (bytes[0], bytes[at::CPUID.start], bytes[at::CPUID.start + 1]) = (version, family, model);
+        bytes[at::CHIP_ID][8..].fill(chip);
+        assert_eq!(Report::parse(&bytes).unwrap().possible_products(), expected);
+    }
+    let revoking = SIM.revocation_list(true, THIS_WEEK);
+    let under = |product: Product| {
+        verifier()
+            .verify(&good(), &[(product.crl_file().into(), revoking.clone().into())].into(), NOW)
+            .is_ok()
+    };
+    assert_eq!([Milan, Genoa, Turin].map(under), [true, false, true]);
 }

@@ -118,3 +118,34 @@ fn needs_configuration(status: TcbStatus) -> bool {
 fn unmatched(part: &str) -> Error {
     Code::TcbUnmatched.because(format!("{part} meets none of the TCB levels that Intel lists"))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_can_only_lower_the_platforms_status() {
+        for (platform, part, expected) in [
+            (UpToDate, Revoked, Revoked),
+            (Revoked, OutOfDate, Revoked),
+            (UpToDate, OutOfDate, OutOfDate),
+            (ConfigurationNeeded, OutOfDate, OutOfDateConfigurationNeeded),
+            (SWHardeningNeeded, UpToDate, SWHardeningNeeded),
+        ] {
+            assert_eq!(lowered_by(platform, part), expected);
+        }
+    }
+
+    #[test]
+    fn an_update_under_a_running_td_advises_a_relaunch() {
+        for (at_launch, current, expected) in [
+            (UpToDate, OutOfDate, UpToDate),
+            (OutOfDate, OutOfDate, OutOfDate),
+            (OutOfDate, UpToDate, TDRelaunchAdvised),
+            (OutOfDate, ConfigurationNeeded, TDRelaunchAdvisedConfigurationNeeded),
+            (OutOfDateConfigurationNeeded, UpToDate, TDRelaunchAdvisedConfigurationNeeded),
+        ] {
+            assert_eq!(after_update(at_launch, current), expected);
+        }
+    }
+}

@@ -6,10 +6,14 @@ use super::*;
 use crate::{
     Verifier,
     endorsements::{Response, Wanted},
+    refused,
     sim::{
         Launch,
+        ecdsa::{Curve, Holder},
+        issuer::{authority, end_entity},
         tdx::{Simulator, header_and_body},
     },
+    x509::{self, Anchors, Certificate},
 };
 
 const NOW: Timestamp = Timestamp(1_800_000_000);
@@ -169,4 +173,68 @@ fn tdx_quote_reads_the_same_fields() {
     ] {
         assert_eq!(ours.details()[name], hex::encode(bytes), "{name}");
     }
+}
+
+#[test]
+fn a_quote_must_be_from_tdx_and_carry_its_chain() {
+    assert_eq!(alone(&resigned(|signed| signed[4] = 0)), Err(Code::EvidenceUnsupported));
+    let (mut quote, certification_type) = (good().parts[QUOTE].to_vec(), 632 + 4 + 128 + 6 + 384 + 64 + 34);
+    quote[certification_type] = 4;
+    refused(VERIFIER.wanted(&good().with(QUOTE, quote)), Code::EvidenceUnsupported, "type 4");
+}
+
+#[test]
+fn what_is_remembered_of_a_td_leaves_out_only_the_report_data_and_its_signature() {
+    let lasting = |evidence: Evidence, padding: &[u8]| {
+        Quote::parse(&[&evidence.parts[QUOTE], padding].concat()).unwrap().lasting_part()
+    };
+    let usual = lasting(good(), &[]);
+    assert_eq!(lasting(SIM.attest(&Launch::default(), &[9; 64]), &[1, 2]), usual);
+    for at in [47, 48, 567] {
+        assert_ne!(lasting(resigned(|signed| signed[at] ^= 1), &[]), usual, "{at}");
+    }
+}
+
+#[test]
+fn collateral_must_be_for_tdx_and_from_the_key_whose_job_that_is() {
+    use collateral::{Piece, Unchecked};
+    let (root, mut anchors) = (Holder::root(Curve::P256, "root"), Anchors::built_in("test", &[]));
+    anchors.add(
+        Certificate::parse("it", root.certificate()).unwrap(),
+        keyvouch_protocol::appraisal::Basis::Hardware,
+    );
+    let (signer, authority) =
+        (root.issue(2, "signer", &[end_entity()]), root.issue(3, "PCK", &[authority()]));
+    let genuine: serde_json::Value = serde_json::from_slice(&good().parts[COLLATERAL]).unwrap();
+    let signed = |piece: Piece, chain: &[&Holder], text: String| {
+        let (name, pem) = (piece.member(), x509::to_pem(chain.iter().map(|holder| holder.certificate())));
+        let file = serde_json::json!({
+            format!("{name}_signature"): hex::encode(chain[0].sign(text.as_bytes())),
+            format!("{name}_issuer_chain"): String::from_utf8(pem).unwrap(),
+            name: text,
+        });
+        Unchecked::parse(piece, file.to_string().as_bytes()).unwrap()
+    };
+    let text = |member: &str, from, to| genuine[member].as_str().unwrap().replace(from, to);
+    let info = |chain: &[&Holder], id| {
+        signed(Piece::TcbInfo, chain, text("tcb_info", "\"TDX\"", id)).tcb_info(&anchors, b"KVSIM\0", NOW)
+    };
+    assert!(info(&[&signer], "\"TDX\"").is_ok());
+    refused(info(&[&signer], "\"SGX\""), Code::CollateralInvalid, "not for TDX");
+    // Any platform's own key chains to the root too.
+    let platform = authority.issue(4, "platform", &[end_entity()]);
+    refused(info(&[&platform, &authority], "\"TDX\""), Code::CollateralInvalid, "did not certify");
+    let identity = signed(Piece::QeIdentity, &[&signer], text("qe_identity", "TD_QE", "QE"));
+    refused(identity.qe_identity(&anchors, NOW), Code::CollateralInvalid, "not of TD_QE");
+    let list = signed(Piece::PckCrl, &[&signer], hex::encode(signer.revocation_list(&[], THIS_WEEK)));
+    refused(list.pck_crl(&anchors, NOW), Code::CollateralInvalid, "issues no PCK");
+}
+
+#[test]
+fn another_authoritys_list_cannot_stand_in_for_the_one_that_revokes() {
+    let (other, mut verifier) = (Simulator::generate(), Verifier::default());
+    verifier.trust_simulator(&[SIM.root(), other.root()].concat()).unwrap();
+    let (wanted, list) = fetched(&other, 0).swap_remove(2);
+    let held = [(wanted.file().into(), list.into())].into();
+    refused(verifier.verify(&good(), &held, NOW), Code::CollateralInvalid, "is not the list of");
 }

@@ -7,7 +7,7 @@ use keyvouch_protocol::{Digest, crypto};
 
 use super::*;
 use crate::{
-    Verifier, azure,
+    Verifier, azure, refused,
     sim::{
         Launch,
         ecdsa::{Curve, Holder},
@@ -127,4 +127,74 @@ fn on_azure_only_the_paravisors_key_and_the_quotes_nonce_count() {
     );
     assert_eq!(code(verify(2, &data)), Code::HclMismatch);
     assert_eq!(code(verify(0, "other data")), Code::HclMismatch);
+}
+
+#[test]
+fn an_authority_is_no_attestation_key_and_a_key_is_no_root() {
+    let (root, mut verifier) = (Holder::root(Curve::P256, "Fleet"), Verifier::default());
+    let [authority, key] =
+        [issuer::authority(), issuer::end_entity()].map(|kind| root.issue(2, "key", &[kind]));
+    refused(verifier.trust_tpm_root(key.certificate()), Code::BadInput, "not a certificate authority");
+    verifier.trust_tpm_root(root.certificate()).unwrap();
+    let evidence = quoted(&authority, message()).with(AK_CERT, authority.certificate());
+    refused(verifier.verify_alone(evidence, NOW), Code::CertMismatch, "signing key");
+}
+
+#[test]
+fn a_quote_selects_known_pcrs_of_one_bank() {
+    let key = Holder::uncertified(Curve::P256, "key");
+    let selecting = |selection: &[u8]| {
+        let mut message = message();
+        message.splice(70..77, selection.iter().copied());
+        Verifier::default().verify_alone(quoted(&key, message), NOW)
+    };
+    assert!(
+        selecting(&[2, 0, 0x0C, 1, 0, 0, 0x0B, 3, 0, 0, 0x80])
+            .unwrap()
+            .facts
+            .measurements
+            .contains_key("pcr23")
+    );
+    refused(selecting(&[1, 0, 0x0B, 4, 0, 0, 0, 1]), Code::EvidenceUnsupported, "PCR 24");
+    refused(selecting(&[2, 0, 0x0C, 1, 1, 0, 0x0B, 1, 1]), Code::EvidenceUnsupported, "more than one");
+}
+
+#[test]
+fn each_rsa_scheme_verifies_only_as_itself() {
+    use aws_lc_rs::signature::*;
+    let pair = rsa::KeyPair::generate(rsa::KeySize::Rsa2048).unwrap();
+    let key = Key::rsa(pair.public_key().modulus().big_endian_without_leading_zero(), &[1, 0, 1]);
+    let paddings = [
+        (0x14, [&RSA_PKCS1_SHA256, &RSA_PKCS1_SHA384, &RSA_PKCS1_SHA512]),
+        (0x16, [&RSA_PSS_SHA256, &RSA_PSS_SHA384, &RSA_PSS_SHA512]),
+    ];
+    for (scheme, paddings) in paddings {
+        for (hash, padding) in Hash::ALL.into_iter().zip(paddings) {
+            let mut signature = vec![0; 256];
+            pair.sign(padding, &SystemRandom::new(), b"m", &mut signature).unwrap();
+            let verifies = |scheme, named: u16, after: &[u8]| {
+                key.signed(b"m", hash, &[&[0, scheme, 0, named as u8, 1, 0], &signature[..], after].concat())
+            };
+            assert!(verifies(scheme, hash.id(), &[0]) && !verifies(scheme, hash.id(), &[1]));
+            assert!(!verifies(scheme ^ 2, hash.id(), &[]) && !verifies(scheme, 4, &[]));
+            assert_eq!(key.signed(b"m", hash, &signature), scheme == 0x14);
+        }
+    }
+}
+
+#[test]
+fn pcrs_in_the_tools_own_file_are_checked_like_any_others() {
+    let key = Holder::uncertified(Curve::P256, "key");
+    let saved = |values: &[&[u8]]| {
+        let mut file = [vec![0; 136], vec![values.len() as u8, 0, 0, 0]].concat();
+        values.iter().for_each(|value| {
+            file.extend([&[value.len() as u8, 0], *value, &vec![0; 64 - value.len()]].concat())
+        });
+        file.resize(140 + 8 * 66, 0);
+        Verifier::default().verify_alone(quoted(&key, message()).with(PCRS, file), NOW)
+    };
+    assert!(saved(&[&[1; 32]]).is_ok());
+    for values in [&[&[2; 32][..]][..], &[&[1; 16], &[1; 16]], &[&[1; 32], &[]]] {
+        assert_eq!(code(saved(values)), Code::PcrMismatch);
+    }
 }

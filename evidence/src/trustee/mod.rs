@@ -139,3 +139,25 @@ fn launched_with(claims: &Claims, digest: Option<Vec<u8>>) -> Result<Option<Stri
     );
     Ok(Some(seen))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Version 2 is Azure's, but any kind of Evidence that claims it is held to it.
+    #[test]
+    fn from_version_2_the_user_data_must_be_this_sessions_too() {
+        let form = json!({ "runtime-data": { "nonce": "", "tee-pubkey": { "kty": "EC" } },
+            "tee-evidence": { "primary_evidence": { "version": 2, "svn": "1", "report_data": "" }, "additional_evidence": "" } });
+        let (attestation, tee): (Attestation, _) =
+            (serde_json::from_value(form).unwrap(), Tee::named("sample").unwrap());
+        let (evidence, digest) =
+            (tee.evidence(&attestation).unwrap(), attestation.primary_runtime_data().digest());
+        let mut claims = sample::read(&evidence).unwrap();
+        claims.report_data.clone_from(&digest);
+        claims.add_details(json!({ "user_data": hex::encode([7; 48]) }));
+        crate::refused(tee.bound(&claims, &evidence, &attestation), Code::BindingInvalid, "user-data");
+        claims.add_details(json!({ "user_data": hex::encode(digest) }));
+        assert!(tee.bound(&claims, &evidence, &attestation).is_ok());
+    }
+}

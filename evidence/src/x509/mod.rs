@@ -290,3 +290,6 @@ fn timestamp(time: Time) -> Timestamp {
 fn malformed(file: &str, cause: impl std::fmt::Display) -> Error {
     Code::EvidenceMalformed.because(format!("{file}: {cause}"))
 }
+
+#[cfg(test)]
+mod tests;
