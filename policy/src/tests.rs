@@ -17,12 +17,19 @@ use keyvouch_protocol::{
     session::SessionKey,
 };
 
-use crate::{Ask, Policy, Standing, authorize, authorize_rewrap};
+use crate::{Ask, Denial, Grant, Policy, Standing, authorize, authorize_rewrap};
 
 const NOW: Timestamp = Timestamp(1000);
 
 /// Decides a good request for a secret, after `change`. The error is the operator's code.
 fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
+    decide_on(|_| (), change).map(drop).map_err(|denial| denial.cause.code)
+}
+
+fn decide_on(
+    change_version: impl FnOnce(&mut VersionInfo),
+    change: impl FnOnce(&mut Appraisal, &mut Rules),
+) -> Result<Grant, Box<Denial>> {
     let (name, matched): (Name, _) = ("s".parse().unwrap(), Matched { id: "1".into(), name: "good".into() });
     let vector = [claim::INSTANCE_IDENTITY, claim::EXECUTABLES, claim::HARDWARE, claim::CONFIGURATION]
         .map(|name| (name.into(), 2));
@@ -61,18 +68,18 @@ fn decide(change: impl FnOnce(&mut Appraisal, &mut Rules)) -> Result<(), Code> {
     let bound = bind(holder, sessions.open(&session.id, NOW).unwrap(), "us", None).unwrap();
 
     let policy = rules.policy.as_deref().and_then(|source| Policy::compile(source).ok());
-    let key = KeyInfo::builder().name(name).kind(KeyType::Secret).rules(rules).created(NOW).build();
+    let mut key = KeyInfo::builder().name(name).kind(KeyType::Secret).rules(rules).created(NOW).build();
+    key.revision = 7;
     let references = &[Reference::builder()
         .id("1".into())
         .name("good".parse().unwrap())
         .expects(Expectation::new("snp"))
         .created(NOW)
         .build()];
-    let versions = &[VersionInfo::builder().version(1).created(NOW).build()];
+    let versions = &mut [VersionInfo::builder().version(1).created(NOW).build()];
+    change_version(&mut versions[0]);
     let standing = Standing { references, credential: None, active: true, trustee: None, dev: false };
-    let decision =
-        authorize(bound, &standing, |_| Some(Ask { key: &key, versions, policy: policy.as_ref() }), NOW);
-    decision.map(drop).map_err(|denial| denial.cause.code)
+    authorize(bound, &standing, |_| Some(Ask { key: &key, versions, policy: policy.as_ref() }), NOW)
 }
 
 #[test]
@@ -105,6 +112,51 @@ fn a_tcb_status_needs_its_own_exception() {
     assert_eq!(with("tcb:OutOfDate"), Ok(()));
     assert_eq!(with("tcb:SWHardeningNeeded"), Err(Code::TcbOutOfDate));
     assert_eq!(with("debug"), Err(Code::TcbOutOfDate));
+    assert_eq!(with(&format!("tcb:OutOfDate@{NOW}")), Ok(()));
+    assert_eq!(with(&format!("tcb:OutOfDate@{}", NOW.minus(1))), Err(Code::TcbOutOfDate));
+    assert_eq!(with(&format!("tcb:SWHardeningNeeded@{NOW}")), Err(Code::TcbOutOfDate));
+}
+
+#[test]
+fn accepting_debug_guests_accepts_what_that_does_to_their_appraisal() {
+    let outcome = decide(|appraisal, rules| {
+        appraisal.facts.debug = true;
+        appraisal.vector.insert(claim::CONFIGURATION.into(), 96);
+        rules.accept.insert("debug".parse().unwrap());
+    });
+    assert_eq!(outcome, Ok(()));
+}
+
+#[test]
+fn only_an_enabled_version_is_granted() {
+    let grant = decide_on(|_| (), |_, _| ()).unwrap();
+    let permit = &grant.permits()[0];
+    assert_eq!((permit.revision(), &*permit.record().actor), (7, "identity:guest"));
+    type Change = fn(&mut VersionInfo);
+    let changes: [(Change, Code); _] = [
+        (|version| version.version = 2, Code::KeyNotFound),
+        (|version| version.enabled = false, Code::VersionDisabled),
+        (|version| version.destroyed = true, Code::KeyDestroyed),
+        (|version| version.destroy_at = Some(NOW.plus(9)), Code::KeyDestroyed),
+    ];
+    for (change, code) in changes {
+        let denial = decide_on(change, |_, _| ()).unwrap_err();
+        assert_eq!((denial.cause.code, denial.checks.last().unwrap().passed), (code, false));
+    }
+}
+
+#[test]
+fn a_star_that_is_meant_for_trustees_guests_admits_no_other() {
+    let with = |accept: &str| {
+        let star = |_: &mut Appraisal, rules: &mut Rules| {
+            rules.allow = vec![Matched { id: Rules::ANY.into(), name: Rules::ANY.into() }];
+            rules.accept.insert(accept.parse().unwrap());
+        };
+        decide_on(|_| (), star)
+            .map(drop)
+            .map_err(|denial| (denial.cause.code, denial.checks.last().unwrap().passed))
+    };
+    assert_eq!([with("debug"), with("kbs")], [Ok(()), Err((Code::ReferenceNotAllowed, false))]);
 }
 
 #[test]
@@ -131,6 +183,9 @@ fn only_true_allows_and_rego_cannot_widen() {
     for failing in ["allow if not startswith(1, 2)", "allow if {"] {
         assert_eq!(with(failing), Err(Code::PolicyError), "{failing}");
     }
+    let denial =
+        decide_on(|_| (), |_, rules| rules.policy = Some("package p\nallow := false".into())).unwrap_err();
+    assert_eq!(crate::reference::failures(&denial.checks).count(), 1, "only the policy is blamed");
     let widening = decide(|appraisal, rules| {
         (appraisal.facts.debug, rules.policy) = (true, Some("package p\nallow := true".into()))
     });

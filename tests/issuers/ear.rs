@@ -118,6 +118,16 @@ async fn status_key_and_nonce_come_from_one_appraisal_under_a_configured_key() {
     for change in [None, unchanged, Some(dotted), Some(trustees)] {
         assert_eq!(fetch(&key, change, "t").await, Ok(b"t".into()));
     }
+    let simulated: [Change; _] = [
+        |claims| claims["submods"]["cpu"]["ear_attester_claims"] = json!({ "sample": {} }),
+        |claims| claims["submods"]["cpu"]["ear_attester_claims"] = json!({ "basis": "simulated" }),
+        |claims| claims["sub"] = "web-1\u{7}".into(),
+    ];
+    for (change, basis) in simulated.into_iter().zip(["simulated", "simulated", "hardware"]) {
+        fetch(&key, Some(change), "t").await.unwrap();
+        assert_eq!(world.records().await.pop().unwrap().facts.unwrap().basis.to_string(), basis);
+    }
+    assert_eq!(world.records().await.pop().unwrap().actor, r"issuer:lab:web-1\u{7}");
     assert_eq!(fetch(&Arc::new(SigningKey::generate()), unchanged, "t").await, Err(Code::ResultInvalid));
     assert_eq!(fetch(&key, unchanged, "s").await, Err(Code::OriginNotAccepted));
 

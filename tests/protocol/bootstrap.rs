@@ -67,7 +67,7 @@ async fn enrolment_evidence_is_bound_to_its_session_key_and_namespace() {
     }
     let mut lone_gpu = good.clone();
     lone_gpu.evidence.platform = "nvidia".into();
-    assert_eq!(code(post(&lone_gpu).await), Code::EvidenceUnsupported);
+    assert!(post(&lone_gpu).await.unwrap_err().detail.contains("only beside a CPU"));
     assert_eq!(world.records().await.len(), before);
     post(&good).await.unwrap();
     assert_eq!(code(post(&good).await), Code::SessionSpent);
@@ -208,4 +208,14 @@ async fn each_phase_has_a_minute() {
     world.clock.advance(1);
     let (late, _) = attester::phase3(&slow, &validator, world.clock.now());
     assert_eq!(refusal(&world, route::PHASE3, &late).await, Code::TimeoutPhase2);
+}
+
+#[tokio::test]
+async fn the_factors_are_erased_when_a_bootstrap_ends() {
+    let world = World::start().await;
+    let (_done, _pending) = (world.guest().await, enrolled(&world).await);
+    let url = format!("sqlite:{}", world.dir.path().join("data/keyvouch.db").display());
+    let mut database = <sqlx::SqliteConnection as sqlx::Connection>::connect(&url).await.unwrap();
+    let kept = sqlx::query_scalar("SELECT length(wrapped) > 0 FROM enrolments ORDER BY 1");
+    assert_eq!(kept.fetch_all(&mut database).await.ok(), Some(vec![false, true]));
 }

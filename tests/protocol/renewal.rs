@@ -20,7 +20,7 @@ use keyvouch_protocol::{
 
 use crate::support::{
     vector,
-    wire::{World, code},
+    wire::{Enrolled, World, code},
 };
 
 async fn is_revoked(world: &World, id: &str) -> bool {
@@ -223,6 +223,20 @@ async fn gate_5_the_timestamp_is_within_a_minute() {
             expected
         );
     }
+}
+
+#[tokio::test]
+async fn a_refused_renewal_is_recorded_and_one_that_meets_an_outage_is_not() {
+    let world = World::start().await;
+    let (guest, mut simulation) = (world.guest().await, world.simulation("good"));
+    let mut late = world.renewal(&guest, &world.attempt(&guest).await.terms);
+    late.timestamp = late.timestamp.minus(61);
+    assert!(world.submit(late.sign(&guest.cnf)).await.unwrap_err().id.is_some());
+
+    simulation.no_certificates = true;
+    let guest = Enrolled { attester: Simulated::snp(simulation).unwrap(), ..guest };
+    let outage = world.renew(&guest, &world.attempt(&guest).await.terms).await.unwrap_err();
+    assert_eq!((outage.code, outage.id), (Code::EndorsementMissing, None));
 }
 
 #[tokio::test]

@@ -136,6 +136,7 @@ fn an_authority_is_no_attestation_key_and_a_key_is_no_root() {
         [issuer::authority(), issuer::end_entity()].map(|kind| root.issue(2, "key", &[kind]));
     refused(verifier.trust_tpm_root(key.certificate()), Code::BadInput, "not a certificate authority");
     verifier.trust_tpm_root(root.certificate()).unwrap();
+    refused(Key::parse(Key::ecc(&[1; 66], &[1; 66]).der()), Code::EvidenceMalformed, "ECC");
     let evidence = quoted(&authority, message()).with(AK_CERT, authority.certificate());
     refused(verifier.verify_alone(evidence, NOW), Code::CertMismatch, "signing key");
 }
@@ -197,4 +198,16 @@ fn pcrs_in_the_tools_own_file_are_checked_like_any_others() {
     for values in [&[&[2; 32][..]][..], &[&[1; 16], &[1; 16]], &[&[1; 32], &[]]] {
         assert_eq!(code(saved(values)), Code::PcrMismatch);
     }
+}
+
+#[test]
+fn a_simulated_gpu_makes_a_real_machine_simulated() {
+    let (vendor, mut verifier) = (crate::sim::nvidia::Simulator::generate(), Verifier::default());
+    verifier.trust_simulator(&vendor.root()).unwrap();
+    let mut evidence = quoted(&Holder::uncertified(Curve::P256, "key"), message());
+    // A tool's buffer may be longer than the quote in it.
+    evidence.parts.get_mut(MESSAGE).unwrap().0.push(0);
+    assert_eq!(verifier.verify_alone(evidence.clone(), NOW).unwrap().facts.basis, Basis::Hardware);
+    evidence.devices.push(vendor.gpu("firmware").attest(&NONCE));
+    assert_eq!(verifier.verify_alone(evidence, NOW).unwrap().facts.basis, Basis::Simulated);
 }

@@ -144,6 +144,20 @@ fn launched_with(claims: &Claims, digest: Option<Vec<u8>>) -> Result<Option<Stri
 mod tests {
     use super::*;
 
+    #[test]
+    fn a_tee_has_a_number_and_a_register_for_init_data() {
+        assert_eq!(
+            [Tee::numbered(5).map(Tee::platform), Tee::numbered(6).map(Tee::platform)],
+            [Some("sample"), None]
+        );
+        let mut facts =
+            keyvouch_protocol::appraisal::Facts::new("tdx", keyvouch_protocol::appraisal::Basis::Hardware);
+        facts.measurements.insert("mrconfigid".into(), "07".repeat(48));
+        let claims = Claims::new(facts, &[]);
+        assert!(launched_with(&claims, Some(vec![7; 48])).is_ok());
+        crate::refused(launched_with(&claims, Some(vec![8; 48])), Code::InitDataMismatch, "mrconfigid");
+    }
+
     /// Version 2 is Azure's, but any kind of Evidence that claims it is held to it.
     #[test]
     fn from_version_2_the_user_data_must_be_this_sessions_too() {

@@ -104,3 +104,30 @@ fn under_mask(expected: &str, seen: &str) -> bool {
         .and_then(|(bits, mask)| Some(number(seen)? & number(mask)? == number(bits)?));
     compared == Some(true)
 }
+
+#[cfg(test)]
+mod tests {
+    use keyvouch_protocol::appraisal::Basis;
+
+    use super::*;
+
+    fn matches(name: &str, expected: &str) -> bool {
+        let mut facts = Facts::new("tpm", Basis::Hardware);
+        let seen = [("ak_anchor", "root"), ("ak", "key"), ("policy", "0x30")];
+        facts.measurements = seen.map(|(name, value)| (name.into(), value.into())).into();
+        assert_eq!(anchor("tpm", &facts.measurements), "root");
+        failures(&measured("", "", "tpm", &[(name.into(), expected.into())].into(), &facts)).next().is_none()
+    }
+
+    #[test]
+    fn a_tpms_own_key_stands_in_for_its_anchor_and_for_nothing_else() {
+        assert!(matches("ak_anchor", "root") && matches("ak_anchor", "key"));
+        assert!(!matches("ak_anchor", "other") && !matches("policy", "key"));
+    }
+
+    #[test]
+    fn a_mask_pins_only_its_bits() {
+        assert!(matches("policy", "0x10/0x18") && matches("policy", "0x0/0x8"));
+        assert!(!matches("policy", "0x0/0x10") && !matches("policy", "0x8/0x8"));
+    }
+}
