@@ -242,6 +242,7 @@ async fn a_reference_can_require_a_current_list() {
     kds.set(Mood::Status(500, None));
     world.clock.advance(8 * DAY);
     assert_eq!(enrol(&world, &world.attester("strict")).await, Err(Code::EndorsementMissing));
+    assert!(world.records().await.iter().all(|record| record.code.is_none()), "an outage is no denial");
     assert_eq!(enrol(&world, &world.attester("good")).await, Ok(()));
     assert!(!world.records().await.last().unwrap().facts.as_ref().unwrap().revocation_checked);
 }

@@ -3,6 +3,7 @@
 mod admin;
 mod forms;
 mod handshake;
+mod tpm;
 
 use aws_lc_rs::digest::{SHA384, digest};
 use base64::{Engine, prelude::BASE64_STANDARD};

@@ -50,7 +50,9 @@ def words(text: str) -> set[str]:
 def main(work: Path, seconds: float) -> None:
     (work / "sessions").mkdir(parents=True, exist_ok=True)
     saved = work / "state.json"
-    state = json.loads(saved.read_text()) if saved.exists() else {"unviable": [], "tests": {}, "caught": {}, "tried": {}}
+    state = (
+        json.loads(saved.read_text()) if saved.exists() else {"unviable": [], "tests": {}, "caught": {}, "tried": {}}
+    )
     mutants, unviable = weave.find(ROOT), set(state["unviable"])
     tests = {}
     for binary, package in weave.build(ROOT, work, mutants, unviable).items():

@@ -4,7 +4,7 @@ Usage: run.py KEYVOUCH_BINARY WORK_DIR PART [ARGUMENT…]
 
   kbs [URL PID]    Trustee's protocol, in turns with another KBS that has the resource default/key/0
   native           release, cold start, and the floor of their cryptography
-  memory           200,000 releases, then 200,000 handshakes
+  memory           200,000 handshakes with a release each, then 100,000 native releases
   scale            an empty store, a tenth, and the full size. They take minutes to fill, and are kept
   postgres URL     one replica and two, on an empty database
   unseal           1 GiB from /dev/shm, beside age
@@ -16,6 +16,7 @@ import hashlib
 import http.client
 import json
 import os
+import sqlite3
 import statistics
 import subprocess
 import sys
@@ -75,10 +76,17 @@ class Broker:
 
 
 def compare(runs):
-    """Takes turns, and prints the median of each figure."""
+    """Takes turns, and prints the median of each figure, and how much time a hypervisor took away meanwhile."""
+
+    def ticks():
+        return [*map(int, Path("/proc/stat").read_text().split()[1:9])]
+
+    before = ticks()
     rounds = [{name: run() for name, run in runs.items()} for _ in range(ROUNDS)]
     for name, first in rounds[0].items():
         print(name, {figure: statistics.median(round[name][figure] for round in rounds) for figure in first})
+    passed = [now - then for now, then in zip(ticks(), before, strict=True)]
+    print(f"  {passed[-1] / sum(passed):.0%} stolen", flush=True)
 
 
 def resident(pid):
@@ -108,23 +116,39 @@ def native():
 def memory():
     broker = Broker("memory")
     print("idle", resident(broker.pid), "KiB")
-    for workload in "release", "kbs-handshake":
-        for _ in range(4):
-            print(workload, broker.bench(workload, "--operations", 50_000, seconds=600), flush=True)
+    for workload, steps in ("kbs-handshake", 4), ("release", 2):
+        for _ in range(steps):
+            print(workload, broker.bench(workload, "--operations", 50_000, seconds=3600), flush=True)
 
 
 def filled(keys):
-    """As many identities as keys, a tenth as many references, and ten times as many records, all made by requests."""
+    """As many identities as keys, a tenth as many references, and ten times as many records.
+
+    Keys and references are made by requests. Identities and records are copies of real ones, under new ids.
+    """
     is_new, broker = not (WORK / f"scale-{keys}").exists(), Broker(f"scale-{keys}")
-    if is_new and keys:
-        good = json.loads(broker.run("reference", "show", "good", "--json"))["expects"]
-        digests = [hashlib.sha384(str(number).encode()).hexdigest() for number in range(keys // 10)]
-        builds = [good | {"measurements": good["measurements"] | {"measurement": digest}} for digest in digests]
-        broker.post("references", [{"name": f"r{at}", "from": {"values": build}} for at, build in enumerate(builds)])
-        broker.add_secrets(keys)
-        broker.bench("cold-start", "--operations", keys, seconds=3600)
-        # An identity has left three records, and a key one.
-        broker.bench("kbs-fetch", "--operations", 6 * keys, "--spread", keys, "--connections", 256, seconds=280)
+    if not (is_new and keys):
+        return broker
+    good = json.loads(broker.run("reference", "show", "good", "--json"))["expects"]
+    digests = [hashlib.sha384(str(number).encode()).hexdigest() for number in range(keys // 10)]
+    builds = [good | {"measurements": good["measurements"] | {"measurement": digest}} for digest in digests]
+    broker.post("references", [{"name": f"r{at}", "from": {"values": build}} for at, build in enumerate(builds)])
+    broker.add_secrets(keys)
+    broker.run("fetch", "default/key/0")
+    numbers = "WITH RECURSIVE n (i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM n WHERE i < {})"
+    with contextlib.closing(sqlite3.connect(broker.dir / "keyvouch.db", timeout=60)) as database:
+        database.executescript(f"""
+            PRAGMA cache_size = -1000000;
+            {numbers.format(keys)} INSERT INTO identities
+            SELECT lower(hex(randomblob(32))), namespace, binding_factor, wrapped, cnf, credential,
+                lower(hex(randomblob(32))), facts, matched, created, expires, revoked
+            FROM n, (SELECT * FROM identities LIMIT 1);
+            {numbers.format(9 * keys)} INSERT INTO audit_records
+            SELECT position + i, 'copies', i, printf('%08x', time - {keys} + i / 10) || lower(hex(randomblob(8))), time,
+                namespace, 'default/key/' || (i * 7919 % {keys}), version, actor, outcome, record, hash
+            FROM n, (SELECT * FROM audit_records ORDER BY position DESC LIMIT 1);
+            PRAGMA wal_checkpoint(TRUNCATE);
+        """)
     return broker
 
 
