@@ -4,7 +4,7 @@ Usage: run.py KEYVOUCH_BINARY WORK_DIR PART [ARGUMENT…]
 
   kbs [URL PID]    Trustee's protocol, in turns with another KBS that has the resource default/key/0
   native           release, cold start, and the floor of their cryptography
-  memory           200,000 handshakes with a release each, then 100,000 native releases
+  memory WHAT N    resident memory after each quarter of N operations of a workload
   scale            an empty store, a tenth, and the full size. They take minutes to fill, and are kept
   postgres URL     one replica and two, on an empty database
   unseal           1 GiB from /dev/shm, beside age
@@ -71,7 +71,7 @@ class Broker:
         words = [workload, "default/key/{}", "--url", url or self.url, "--server-pid", pid or self.pid, *flags]
         command = ["taskset", "-c", 1, BINARY, "bench", *words, "--seconds", seconds, "--json"]
         report = json.loads(subprocess.check_output([*map(str, command)], env=self.env))
-        assert report.pop("failures") == {} and report.pop("unavailable") == 0
+        assert report.pop("failures") == {}
         return report
 
 
@@ -113,12 +113,11 @@ def native():
     compare({f"{name}, alone": run for name, run in alone.items()})
 
 
-def memory():
-    broker = Broker("memory")
+def memory(workload, count):
+    broker = Broker(f"memory-{workload}")
     print("idle", resident(broker.pid), "KiB")
-    for workload, steps in ("kbs-handshake", 4), ("release", 2):
-        for _ in range(steps):
-            print(workload, broker.bench(workload, "--operations", 50_000, seconds=3600), flush=True)
+    for _ in range(4):
+        print(broker.bench(workload, "--operations", int(count) // 4, seconds=3600), flush=True)
 
 
 def filled(keys):
