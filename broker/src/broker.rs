@@ -251,7 +251,7 @@ async fn open_deployment(
     let database = config.connect(dir).await?;
     if opening == Opening::OrFound && database.deployment().await?.is_none() {
         dir.check_pin(None)?;
-        let root = config.first_root.clone().map_or_else(|| roots.only(), Ok)?;
+        let root = config.first_root(roots)?;
         roots.prepare(&root, true).await?;
         database.found(roots, &root, config.dev, now).await?;
     }

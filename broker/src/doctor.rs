@@ -95,7 +95,7 @@ pub async fn examine(settings: Result<Settings>, clock: Arc<dyn Clock>, report: 
 }
 
 async fn first_root(config: &Config, roots: &Roots) -> Result<String> {
-    let root = config.first_root.clone().map_or_else(|| roots.only(), Ok)?;
+    let root = config.first_root(roots)?;
     let (keeper, key) = roots.keeper(&root)?;
     if !keeper.has(&key).await? {
         return Ok(format!("`{root}` has no key yet, and `serve` would make one"));

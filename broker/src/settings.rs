@@ -201,6 +201,11 @@ pub(crate) struct Config {
 }
 
 impl Config {
+    /// The root key that a new deployment starts under.
+    pub(crate) fn first_root(&self, roots: &Roots) -> Result<String> {
+        self.first_root.clone().map_or_else(|| roots.only(), Ok)
+    }
+
     pub(crate) fn roots(&self, clock: Arc<dyn Clock>) -> Result<Roots> {
         Roots::new(self.root_key.clone(), self.roots.clone(), clock)
     }
