@@ -15,7 +15,7 @@ use crate::{
 /// Batches in one transaction, and batches that may wait for the next.
 const GROUP: usize = 256;
 /// The wait for company before a commit, once requests have begun to overlap. A commit costs as much
-/// as several releases, and a lone request never waits.
+/// as several releases. A lone request waits only if the commit before it was shared.
 const LINGER: Duration = Duration::from_millis(8);
 
 /// Changes and audit records that stand or fall together.
