@@ -12,7 +12,7 @@ need_packages adduser binutils cryptsetup-bin curl dpkg-dev man-db openssl postg
   chmod 755 "$work"
   root=$work/package
   install -D "$KEYVOUCH_TEST_BAO" "$work/bin/bao"
-  PATH=$root/usr/bin:$work/bin:$cache/deploy-venv/bin:$postgres_bin:$PATH:/usr/sbin:/sbin
+  PATH=$root/usr/bin:$work/bin:$programs:$cache/deploy-venv/bin:$postgres_bin:$PATH:/usr/sbin:/sbin
 
   echo "Linters"
   hadolint deploy/container/Dockerfile

@@ -1,10 +1,10 @@
 """Lints and renders the Helm chart, and runs the pods that it describes against the Compose file's servers."""
 
 import secrets
+import subprocess
 from pathlib import Path
 from typing import Any
 
-import helm_python as helm
 import yaml
 from compose import Project
 from containers import DEPLOY, Container, release_a_secret, run
@@ -15,11 +15,15 @@ CUSTOM = {"ServiceMonitor", "PrometheusRule"}
 Object = dict[str, Any]
 
 
+def helm(values: Object, *words: str) -> subprocess.CompletedProcess[str]:
+    command = ["helm", *words, str(CHART), "--namespace=keys", "--kube-version=1.37.0", "--values=-"]
+    return subprocess.run(command, input=yaml.safe_dump(values), capture_output=True, text=True, check=False)
+
+
 def render(values: Object) -> list[Object]:
-    with helm.Chart.load(CHART) as chart:
-        chart.validate_schema(values)
-        files = chart.render(values, name="keyvouch", namespace="keys", is_install=True)
-    return [item for name, text in files.items() if name.endswith(".yaml") for item in yaml.safe_load_all(text) if item]
+    rendered = helm(values, "template", "keyvouch")
+    assert rendered.returncode == 0, rendered.stderr
+    return [item for item in yaml.safe_load_all(rendered.stdout) if item]
 
 
 def check_mistakes() -> None:
@@ -35,12 +39,8 @@ def check_mistakes() -> None:
         ({"replicaCount": 2}, "replicaCount"),
     ]
     for change, message in mistakes:
-        try:
-            render(good | change)
-        except helm.HelmError as error:
-            assert message in str(error), error
-        else:
-            raise AssertionError(f"the chart accepted {change}")
+        refused = helm(good | change, "template", "keyvouch")
+        assert refused.returncode != 0 and message in refused.stderr, f"{change}: {refused.stderr}"
 
 
 def start_pod(project: Project, root: Path, objects: list[Object], store: dict[str, dict[str, str]]) -> Container:
@@ -72,8 +72,8 @@ def start_pod(project: Project, root: Path, objects: list[Object], store: dict[s
 
 def check_values(project: Project, file: Path) -> None:
     name, values = file.name.partition("-")[0], yaml.safe_load(file.read_text())
-    report = helm.lint(CHART, values, strict=True, kube_version="v1.37.0")
-    assert not report["errors"], report
+    report = helm(values, "lint", "--strict")
+    assert report.returncode == 0, report.stdout
     objects = render(values)
     manifest = project.work / f"{name}.yaml"
     manifest.write_text(yaml.safe_dump_all(item for item in objects if item["kind"] not in CUSTOM))

@@ -1,4 +1,4 @@
-//! A real OpenBao on loopback, with TLS under an authority of its own and a Transit key named `root`.
+//! A real OpenBao or Vault on loopback, with TLS under an authority of its own and a Transit key named `root`.
 
 use std::{
     fs,
@@ -26,7 +26,8 @@ pub(super) struct Bao {
 }
 
 impl Bao {
-    pub(super) fn start() -> Self {
+    /// `program` is `BAO` or `VAULT`.
+    pub(super) fn start(program: &str) -> Self {
         let (dir, key) = (TempDir::new().unwrap(), KeyPair::generate().unwrap());
         let mut params = CertificateParams::default();
         params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
@@ -36,7 +37,8 @@ impl Bao {
             CertificateParams::new(["127.0.0.1".into()]).unwrap().signed_by(&key, &authority).unwrap();
         let listen = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
         let config = json!({
-            "storage": { "inmem": {} }, "disable_clustering": true, "api_addr": format!("https://{listen}"),
+            "storage": { "inmem": {} }, "disable_clustering": true, "disable_mlock": true,
+            "api_addr": format!("https://{listen}"),
             "listener": { "tcp": { "address": listen, "tls_cert_file": "cert.pem", "tls_key_file": "key.pem" } },
         });
         for (name, content) in [
@@ -47,7 +49,7 @@ impl Bao {
         ] {
             fs::write(dir.path().join(name), content).unwrap();
         }
-        let mut command = Command::new(needs("BAO"));
+        let mut command = Command::new(needs(program));
         command.args(["server", "-config", "bao.json"]).current_dir(&dir).env_clear().env("HOME", dir.path());
         let child = command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
         let trusted = reqwest::Certificate::from_pem(authority.pem().as_bytes()).unwrap();

@@ -76,11 +76,12 @@ fn a_key_file_keeps_the_contract() {
 }
 
 #[test]
-#[ignore = "needs OpenBao"]
+#[ignore = "needs OpenBao and Vault"]
 fn vault_keeps_the_contract() {
-    let bao = Bao::start();
-    bao.issue_token(json!({ "ttl": "1h" }));
-    contract(&Shell::new(&bao.dir), &bao.roots(&bao.token_login()));
+    for bao in ["BAO", "VAULT"].map(Bao::start) {
+        bao.issue_token(json!({ "ttl": "1h" }));
+        contract(&Shell::new(&bao.dir), &bao.roots(&bao.token_login()));
+    }
 }
 
 #[test]

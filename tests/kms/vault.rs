@@ -1,4 +1,4 @@
-//! Root keys and held keys in OpenBao.
+//! Root keys and held keys in OpenBao and in Vault.
 
 use std::{fs, net::TcpListener};
 
@@ -12,6 +12,33 @@ use super::{
 use crate::support::background::until;
 use crate::support::process::Shell;
 
+macro_rules! on_both {
+    ($($test:ident),+ $(,)?) => {$(
+        mod $test {
+            #[test]
+            #[ignore = "needs OpenBao"]
+            fn openbao() {
+                super::$test(super::Bao::start("BAO"));
+            }
+
+            #[test]
+            #[ignore = "needs Vault"]
+            fn vault() {
+                super::$test(super::Bao::start("VAULT"));
+            }
+        }
+    )+};
+}
+
+on_both!(
+    a_sealed_vault_is_an_outage_once_the_cache_has_lapsed,
+    a_token_is_renewed_and_its_expiry_is_an_outage_until_it_is_replaced,
+    a_kubernetes_service_account_logs_in,
+    a_deployment_migrates_to_vault_online_and_rotates_there,
+    a_key_that_is_held_in_vault_needs_it_for_every_dek_and_is_destroyed_there,
+    another_authority_a_redirect_and_silence_are_each_named,
+);
+
 /// A broker under `bao` whose cache lasts 40 seconds, which a test can skip without losing its guests.
 fn start(bao: &Bao, more: &str) -> Rig {
     Rig::start(|shell, settings| {
@@ -20,10 +47,7 @@ fn start(bao: &Bao, more: &str) -> Rig {
     })
 }
 
-#[test]
-#[ignore = "needs OpenBao"]
-fn a_sealed_vault_is_an_outage_once_the_cache_has_lapsed() {
-    let bao = Bao::start();
+fn a_sealed_vault_is_an_outage_once_the_cache_has_lapsed(bao: Bao) {
     bao.issue_token(json!({ "ttl": "1h" }));
     let rig = start(&bao, &bao.token_login());
     assert!(!rig.operator.path("data/root.key").exists());
@@ -38,10 +62,7 @@ fn a_sealed_vault_is_an_outage_once_the_cache_has_lapsed() {
     rig.recovers();
 }
 
-#[test]
-#[ignore = "needs OpenBao"]
-fn a_token_is_renewed_and_its_expiry_is_an_outage_until_it_is_replaced() {
-    let bao = Bao::start();
+fn a_token_is_renewed_and_its_expiry_is_an_outage_until_it_is_replaced(bao: Bao) {
     let token = bao.issue_token(json!({ "ttl": "1h" }));
     let rig = start(&bao, &bao.token_login());
     put_secret(&rig.operator);
@@ -58,10 +79,11 @@ fn a_token_is_renewed_and_its_expiry_is_an_outage_until_it_is_replaced() {
     rig.recovers();
 }
 
+/// Only the paid edition of Vault has namespaces.
 #[test]
 #[ignore = "needs OpenBao"]
 fn approle_logs_in_within_a_namespace_and_again_when_its_token_is_gone() {
-    let mut bao = Bao::start();
+    let mut bao = Bao::start("BAO");
     bao.call("POST", "sys/namespaces/team", json!({}));
     bao.call("DELETE", "sys/mounts/transit", Value::Null);
     bao.namespace = "team".into();
@@ -90,11 +112,8 @@ fn approle_logs_in_within_a_namespace_and_again_when_its_token_is_gone() {
     serves(&rig.operator);
 }
 
-/// OpenBao is real. The cluster that it asks about the JWT is a stand-in.
-#[test]
-#[ignore = "needs OpenBao"]
-fn a_kubernetes_service_account_logs_in() {
-    let bao = Bao::start();
+/// The server is real. The cluster that it asks about the JWT is a stand-in.
+fn a_kubernetes_service_account_logs_in(bao: Bao) {
     let user = json!({ "username": "system:serviceaccount:kms:keyvouch", "uid": "1" });
     let cluster = stand_in(move || {
         ("201 Created".into(), json!({ "status": { "authenticated": true, "user": user } }).to_string())
@@ -119,16 +138,11 @@ fn a_kubernetes_service_account_logs_in() {
     release_flow(&start(&bao, &login).operator, "");
 }
 
-#[test]
-#[ignore = "needs OpenBao"]
-fn a_deployment_migrates_to_vault_online_and_rotates_there() {
-    let (bao, rig) = (
-        Bao::start(),
-        Rig::start(|shell, settings| {
-            shell.write("roots.toml", "");
-            settings.roots = Some(shell.path("roots.toml"));
-        }),
-    );
+fn a_deployment_migrates_to_vault_online_and_rotates_there(bao: Bao) {
+    let rig = Rig::start(|shell, settings| {
+        shell.write("roots.toml", "");
+        settings.roots = Some(shell.path("roots.toml"));
+    });
     let operator = &rig.operator;
     release_flow(operator, "");
     operator.fails("root migrate bao", 2, "BAD_INPUT");
@@ -143,10 +157,7 @@ fn a_deployment_migrates_to_vault_online_and_rotates_there() {
     operator.ok("backup backup --data-dir data --roots roots.toml");
 }
 
-#[test]
-#[ignore = "needs OpenBao"]
-fn a_key_that_is_held_in_vault_needs_it_for_every_dek_and_is_destroyed_there() {
-    let bao = Bao::start();
+fn a_key_that_is_held_in_vault_needs_it_for_every_dek_and_is_destroyed_there(bao: Bao) {
     bao.issue_token(json!({ "ttl": "1h" }));
     let rig = Rig::start(|shell, settings| {
         shell.write("roots.toml", bao.roots(&bao.token_login()));
@@ -171,10 +182,8 @@ fn a_key_that_is_held_in_vault_needs_it_for_every_dek_and_is_destroyed_there() {
     assert_eq!(guest(operator).ok("fetch s"), "value");
 }
 
-#[test]
-#[ignore = "needs OpenBao"]
-fn another_authority_a_redirect_and_silence_are_each_named() {
-    let (bao, stranger) = (Bao::start(), rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+fn another_authority_a_redirect_and_silence_are_each_named(bao: Bao) {
+    let stranger = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
     let token = bao.issue_token(json!({ "ttl": "1h" }));
     let (shell, roots) = (
         Shell::new(&bao.dir).with_foreign("VAULT_SKIP_VERIFY", "no"),
