@@ -10,13 +10,18 @@ use keyvouch_client::{
     api::{Accept, PutSecret},
 };
 use keyvouch_protocol::{
-    Bytes, Clock,
+    Bytes, Clock, Digest,
     crypto::{SigningKey, b64u},
+    hpke::{PrivateKey, Suite},
     jws,
+    release::Attestation,
 };
 use serde_json::{Value, json};
 
-use crate::support::{process::Dev, wire::World};
+use crate::support::{
+    process::Dev,
+    wire::{World, fetch},
+};
 
 type Change = fn(&mut Value);
 
@@ -72,8 +77,8 @@ fn take(claims: &mut Value, name: &str) -> Value {
     claims["submods"]["cpu"].as_object_mut().unwrap().remove(name).unwrap()
 }
 
-#[tokio::test]
-async fn status_key_and_nonce_come_from_one_appraisal_under_a_configured_key() {
+/// A broker with the secret `t` for the guests of the issuer `lab`, and that issuer's key.
+async fn trusting_an_issuer() -> (World, Arc<SigningKey>) {
     let (key, file) = (Arc::new(SigningKey::generate()), tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&file, jwk(&key).to_string()).unwrap();
     let world = World::start_with(Settings {
@@ -84,6 +89,42 @@ async fn status_key_and_nonce_come_from_one_appraisal_under_a_configured_key() {
     let mut secret = PutSecret::new("t".parse().unwrap(), &Secret::new(b"t".into()), vec!["lab:web".into()]);
     secret.accept.push(Accept::Issuer("lab".into()));
     world.admin.put_secret(&secret).await.unwrap();
+    (world, key)
+}
+
+struct P384<'a>(&'a [u8]);
+
+impl rcgen::PublicKeyData for P384<'_> {
+    fn der_bytes(&self) -> &[u8] {
+        self.0
+    }
+
+    fn algorithm(&self) -> &'static rcgen::SignatureAlgorithm {
+        &rcgen::PKCS_ECDSA_P384_SHA384
+    }
+}
+
+#[tokio::test]
+async fn an_attester_key_may_come_in_a_certificate() {
+    let (world, key) = trusting_an_issuer().await;
+    let mut attempt = world.attempt(&world.guest().await).await;
+    attempt.key = PrivateKey::generate(Suite::P384);
+    let subject = P384(attempt.key.public().raw());
+    let authority =
+        rcgen::Issuer::new(rcgen::CertificateParams::default(), rcgen::KeyPair::generate().unwrap());
+    let certificate = rcgen::CertificateParams::default().signed_by(&subject, &authority).unwrap();
+
+    let issuer = Issuer { key, now: world.clock.now().0, change: Some(|_| {}) };
+    let ear = issuer.obtain(&attempt.session.nonce, certificate.der()).unwrap();
+    let mut request = attempt.request(Attestation::Ear(ear.into()));
+    (request.recipient, request.operations) = (Digest::of(certificate.der()), vec![fetch("t")]);
+    let released = world.release(&request.sign(&SigningKey::generate()), &attempt).await.unwrap();
+    assert_eq!(released[0].expose(), b"t");
+}
+
+#[tokio::test]
+async fn status_key_and_nonce_come_from_one_appraisal_under_a_configured_key() {
+    let (world, key) = trusting_an_issuer().await;
     // The true cause, from the audit log where there is a record.
     let fetch = async |key: &Arc<SigningKey>, change, name: &str| {
         let issuer = Issuer { key: key.clone(), now: world.clock.now().0, change };

@@ -219,3 +219,19 @@ async fn the_factors_are_erased_when_a_bootstrap_ends() {
     let kept = sqlx::query_scalar("SELECT length(wrapped) > 0 FROM enrolments ORDER BY 1");
     assert_eq!(kept.fetch_all(&mut database).await.ok(), Some(vec![false, true]));
 }
+
+#[tokio::test]
+async fn an_outage_inside_a_phase_does_not_end_the_enrolment() {
+    let world = World::start().await;
+    let factors = enrolled(&world).await;
+    let file = world.dir.path().join("data/keyvouch.db");
+    let database = sqlx::SqlitePool::connect(file.to_str().unwrap()).await.unwrap();
+    // Stored factors open only in their own namespace.
+    let put_in = async |namespace: &str| {
+        sqlx::query("UPDATE enrolments SET namespace = $1").bind(namespace).execute(&database).await.unwrap();
+    };
+    put_in("other").await;
+    assert_eq!(code(world.phase1(&factors).await), Code::Unavailable);
+    put_in("default").await;
+    world.phase1(&factors).await.unwrap();
+}

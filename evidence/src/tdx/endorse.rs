@@ -221,3 +221,33 @@ impl CryptoProvider for AwsLc {
         Hash::Sha384.of(data).try_into().expect("SHA-384 has 48 bytes")
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use dcap_qvl::tcb_info::TcbStatus;
+
+    use super::*;
+    use crate::sim::{Launch, tdx::Simulator};
+
+    #[test]
+    fn a_rating_that_dcap_qvl_does_not_share_is_refused() {
+        let (simulator, mut roots) = (Simulator::generate(), Roots::intel());
+        let (now, held) = (Timestamp(1_800_000_000), Endorsements::new());
+        roots.add_simulated(Certificate::parse("the root", &simulator.root()).unwrap());
+        let evidence = simulator.attest(&Launch { updates_behind: 1, ..Launch::default() }, &[0; 64]);
+        let quote = Quote::parse(evidence.part(crate::tdx::QUOTE).unwrap()).unwrap();
+        let path = roots.anchors.verify(PCK_CHAIN, &[quote.chain().unwrap()], now).unwrap();
+        let pieces =
+            Piece::ALL.map(|piece| Unchecked::parse(piece, piece.find(&evidence, &held).unwrap()).unwrap());
+
+        let mut rating = roots.verify(&quote, &path, &pieces, now).unwrap().rating;
+        rating.status = TcbStatus::UpToDate;
+        let refusal = confirm(&quote, path.root(), &collateral::joined(&pieces).unwrap(), &rating, now);
+        assert_eq!(refusal.unwrap_err().detail, "the TCB is rated both OutOfDate and UpToDate");
+    }
+
+    #[test]
+    fn dcap_qvl_is_given_sha384() {
+        assert!(hex::encode(AwsLc::sha384(b"abc")).starts_with("cb00753f45a35e8bb5a03d699ac65007"));
+    }
+}

@@ -40,7 +40,7 @@ pub(super) fn rate(
     identity: &QeIdentity,
 ) -> Result<Rating> {
     let report = quote.parsed.qe_report();
-    let enclave_svn = u16::from_le_bytes([report[ISVSVN_AT], report[ISVSVN_AT + 1]]);
+    let enclave_svn = report[ISVSVN_AT..].first_chunk().copied().map_or(0, u16::from_le_bytes);
     let enclave = identity.tcb_levels.iter().find(|level| level.tcb.isvsvn <= enclave_svn);
     let enclave = enclave.ok_or_else(|| unmatched("the quoting enclave"))?;
     let by_svn = |svn: &[u8; 16]| {
