@@ -14,6 +14,11 @@ use keyvouch_client::{Code, Result};
 
 use crate::{arguments::Cli, output::Output};
 
+/// With the system's allocator, a broker spends a sixth of its time on small allocations.
+#[cfg(feature = "server")]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn main() -> ExitCode {
     let Cli { json, command } = Cli::from_process();
     let output = Output::new(json);

@@ -61,6 +61,27 @@ def captures(vectors: Path) -> Iterator[bytes]:
         yield CUT.join([*pieces, b""])
 
 
+def made_up() -> Iterator[bytes]:
+    """A TPM's answers, a host's certificate table, an agent's request, and the records of a channel's streams."""
+
+    def sized(data: bytes, width: int = 2) -> bytes:
+        return len(data).to_bytes(width, "big") + data
+
+    pcrs = [bytes.fromhex("00000000 00000001 000b03ff0000 00000008") + sized(bytes(32)) * 8] * 3
+    quote = sized(sized(b"attested") + b"signature", 4)
+    for kind, key in ("0023", bytes.fromhex("00030010") + sized(b"x" * 32) * 2), ("0001", bytes(6) + sized(b"n" * 256)):
+        public = sized(bytes.fromhex(f"{kind} 000b 00050472 0000 0010 0018000b") + key)
+        yield CUT.join([bytes(4), public, *pcrs, quote, *pcrs, b"", b""])
+    yield CUT.join([sized(bytes(12) + b"\x00\x20"), sized(sized(b"HCLA" + bytes(28)), 4), b""])
+    for guid in "63da758de6644564adc5f4b93be8accd", "4ab7b379bbac4fe4a02f05aef327c782":
+        yield bytes.fromhex(f"{guid} 30000000 04000000") + bytes(24) + b"cert"
+    yield b'{"secret":"default/name"}'
+
+    fields = [["content-length", b"4"], ["accept", b"*/*"]]
+    for head in {"method": "POST", "target": "/a?b", "fields": fields, "body": True}, {"status": 200, "fields": fields}:
+        yield CUT.join([cbor2.dumps(head), b"bo", b"dy", cbor2.dumps(fields[1:]), b""])
+
+
 def traffic(binary: Path, work: Path) -> list[bytes]:
     """What a simulated guest and a dev broker send each other on loopback, and the files that they make."""
     seen: list[bytes] = []
@@ -97,6 +118,8 @@ def traffic(binary: Path, work: Path) -> list[bytes]:
             "$0" datakey new k --context a=1 --edek-out out/edek
             "$0" enrol --as good >out/credential
             "$0" audit export | head -n 1 >out/heading
+            "$0" backup out/backup --data-dir data
+            cp state/*.identity out
         """
         (work / "out").mkdir()
         try:
@@ -115,7 +138,7 @@ def main(binary: Path, vectors: Path, out: Path) -> None:
             *(file.read_bytes() for file in vectors.rglob("*") if file.is_file()),
         ]
     out.mkdir(parents=True, exist_ok=True)
-    for seed in {*nested(sources), *captures(vectors)}:
+    for seed in {*nested(sources), *captures(vectors), *made_up()}:
         if len(seed) <= LONGEST:
             (out / hashlib.sha256(seed).hexdigest()).write_bytes(seed)
 

@@ -8,7 +8,9 @@ use std::sync::{
     atomic::{AtomicU64, Ordering},
 };
 
-use keyvouch_protocol::{Code, Result, Timestamp, crypto::VerifyingKey, ensure, session::OpenSession};
+use keyvouch_protocol::{
+    Code, Result, Timestamp, crypto::VerifyingKey, ensure, kbs::SignedHandshake, session::OpenSession,
+};
 use keyvouch_storage::{Generation, Store, Validity};
 
 use crate::{release::Custody, verifier::StateKey};
@@ -89,6 +91,11 @@ impl WorkingKeys {
             .map(|(_, keys)| keys.session.open(id, now))
             .find(|outcome| !is_foreign(outcome));
         newer.unwrap_or_else(|| all[0].1.session.open(id, now))
+    }
+
+    /// Recognises a stored handshake from any generation.
+    pub(crate) fn open_handshake(&self, stored: &[u8]) -> Result<SignedHandshake> {
+        SignedHandshake::verify(stored, self.all().iter().map(|(_, keys)| &keys.session))
     }
 
     fn all(&self) -> Generations {

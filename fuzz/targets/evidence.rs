@@ -1,15 +1,16 @@
 //! Every platform's Evidence and endorsements, as they are and in Trustee's JSON.
 //!
-//! An input is a platform, a time, and then each part's name and bytes, with `CUT` between them. So a part can change its length.
+//! An input's pieces are a platform, a time, and then each part's name and bytes.
 
 #![no_main]
+
+mod cut;
 
 use std::sync::LazyLock;
 
 use keyvouch_evidence::{Verifier, endorsements::Wanted, own_launch_data, pinnable_key, trustee::Tee};
 use keyvouch_protocol::{Timestamp, challenge::Evidence, json, kbs};
 
-const CUT: &[u8] = b"\n--cut--\n";
 static VERIFIER: LazyLock<Verifier> = LazyLock::new(|| {
     let mut verifier = Verifier::default();
     verifier.trust_sample();
@@ -24,13 +25,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
 });
 
-fn native(mut bytes: &[u8]) -> Option<()> {
-    let mut pieces = std::iter::from_fn(|| {
-        let end = bytes.windows(CUT.len()).position(|window| window == CUT)?;
-        let piece = &bytes[..end];
-        bytes = &bytes[end + CUT.len()..];
-        Some(piece)
-    });
+fn native(bytes: &[u8]) -> Option<()> {
+    let mut pieces = cut::pieces(bytes);
     let mut evidence = Evidence::new(str::from_utf8(pieces.next()?).ok()?);
     let now = str::from_utf8(pieces.next()?).ok()?.parse().ok()?;
     while let Some((name, part)) = pieces.next().zip(pieces.next()) {

@@ -5,8 +5,8 @@
 use std::sync::LazyLock;
 
 use keyvouch_protocol::{
-    Digest, Secret, Timestamp, air, cbor, cose,
-    crypto::SigningKey,
+    Bytes, Code, Digest, Secret, Timestamp, air, cbor, cose,
+    crypto::{self, SigningKey},
     eca::{
         Factors, Phase1, ValidatorFactor, attester, gates,
         renewal::{ReceivedRenewal, RenewRequest},
@@ -37,12 +37,23 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         cbor::decode::<ReleaseReply>(bytes),
     );
     let _ = (Factors::from_bytes(bytes), ValidatorFactor::from_bytes(bytes));
-    assert!(SessionKey(Secret::new(vec![1; 32])).open(bytes, NOW).is_err());
+    let sessions = SessionKey(Secret::new(vec![1; 32]));
+    assert!(sessions.open(bytes, NOW).is_err() && SignedHandshake::verify(bytes, [&sessions]).is_err());
     read_signed(bytes);
     if cbor::check(bytes).is_ok() {
         read_signed(&cose::sign(&KEY, &KEY.public().0, b"", bytes.into()));
+        let factors = &FACTORS.0;
+        let phase1 = Phase1 { id: factors.id, payload: bytes.into(), mac: phase1_mac(factors, bytes) };
+        let refusal = gates::appraise_phase1(factors, &phase1, Ok(())).map(drop).map_err(|error| error.code);
+        assert_eq!(refusal, Err(Code::IhbMismatch));
     }
 });
+
+fn phase1_mac(factors: &Factors, payload: &[u8]) -> Bytes {
+    let material = Secret::joined(&[&factors.binding.0, factors.instance.expose()]);
+    let salt = format!("ECA:salt:auth:v1{}", factors.id);
+    crypto::mac(&crypto::derive(&material, salt.as_bytes(), b"ECA:info:auth:v1"), &[payload]).to_vec().into()
+}
 
 fn read_signed(bytes: &[u8]) {
     if let Ok(received) = ReceivedRequest::parse(bytes) {
@@ -56,6 +67,6 @@ fn read_signed(bytes: &[u8]) {
     assert!(gates::appraise_phase3(factors, validator, bytes, NOW).is_err());
     assert!(attester::open_phase2(factors, bytes).is_err());
     let _ = (SignedResult::unverified_issuer(bytes), air::own_appraisal(bytes));
-    let _ = (SignedHandshake::verify(bytes, &[key]), WatchRequest::parse(bytes, NOW));
+    let _ = WatchRequest::parse(bytes, NOW);
     let _ = Trust::verify(bytes, &[key.id()], &[], NOW);
 }

@@ -9,7 +9,7 @@ use keyvouch_protocol::{
     edek::Edek,
     hpke::{PrivateKey, Suite},
     jwe,
-    kbs::Handshake,
+    kbs::{Handshake, SignedHandshake},
     key_binding::KeyBinding,
     reference::{Expectation, Reference},
     release::{Attestation, Operation, ReceivedRequest, ReleaseRequest},
@@ -205,7 +205,17 @@ fn a_handshake_binds_only_its_own_guest_until_it_expires() {
         key,
         annotated: Vec::new(),
     };
-    let (signed, _) = handshake.sign(&SigningKey::generate()).unwrap();
+    let [ours, other] = [(); 2].map(|()| SessionKey(Secret::random(32)));
+    let (_, stored) = handshake.sign(&ours).unwrap();
+    let signed = SignedHandshake::verify(&stored, [&other, &ours]).unwrap();
+    assert_eq!(SignedHandshake::verify(&stored, [&other]).unwrap_err().code, Code::ResultInvalid);
+    for at in 0..stored.len() {
+        let mut changed = stored.clone();
+        changed[at] ^= 1;
+        for bad in [&changed, &stored[..at]] {
+            assert_eq!(SignedHandshake::verify(bad, [&ours]).unwrap_err().code, Code::ResultInvalid);
+        }
+    }
     let bind = |facts, now| {
         let appraisal = Appraisal { vector: Default::default(), facts, references: Vec::new() };
         bind_kbs(&signed, &appraisal, "s".parse().unwrap(), now).map(drop).map_err(|error| error.code)

@@ -10,7 +10,10 @@ use crate::{Code, Error, Result, ensure, limits};
 
 /// Encodes as RFC 8949 section 4.2.1 asks: shortest forms, definite lengths, sorted map keys.
 pub fn encode(item: &impl Serialize) -> Vec<u8> {
-    let mut value = value(item);
+    encode_value(value(item))
+}
+
+fn encode_value(mut value: Value) -> Vec<u8> {
     sort_maps(&mut value);
     write(&value)
 }
@@ -53,7 +56,7 @@ impl Labelled {
     }
 
     pub(crate) fn encode(self) -> Vec<u8> {
-        encode(&Value::Map(self.0))
+        encode_value(Value::Map(self.0))
     }
 
     pub(crate) fn optional<T: DeserializeOwned>(&self, label: i64) -> Result<Option<T>> {
@@ -75,7 +78,7 @@ pub(crate) fn value(item: &impl Serialize) -> Value {
 }
 
 fn write(value: &Value) -> Vec<u8> {
-    let mut out = Vec::new();
+    let mut out = Vec::with_capacity(64);
     ciborium::into_writer(value, &mut out).expect("writing to a vector cannot fail");
     out
 }

@@ -3,7 +3,7 @@
 //! A bare nonce can be relayed to another guest. So the hardware signs a digest of the whole
 //! context: who is asked, in which session, and for which keys.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::OnceLock};
 
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
@@ -72,7 +72,12 @@ impl Evidence {
 
 /// The context of one enrolment or renewal.
 #[derive(Clone, Debug)]
-pub struct Challenge(Vec<Value>, Extensions);
+pub struct Challenge {
+    fields: Vec<Value>,
+    extensions: Extensions,
+    /// The `procedure_id` before any device has attested.
+    bare_id: OnceLock<Digest>,
+}
 
 /// More that a renewal binds, by name, such as a TLS exporter. The Verifier echoes them in its result.
 pub type Extensions = BTreeMap<String, Bytes>;
@@ -82,21 +87,27 @@ pub(crate) const DEVICES: &str = "devices";
 
 impl Challenge {
     pub(crate) fn new(fields: &impl Serialize) -> Self {
-        Self(cbor::value(fields).into_array().expect("a context is a tuple"), Extensions::new())
+        let fields = cbor::value(fields).into_array().expect("a context is a tuple");
+        Self { fields, extensions: Extensions::new(), bare_id: OnceLock::new() }
     }
 
     pub(crate) fn extended(self, extensions: &Extensions) -> Self {
-        Self(self.0, extensions.clone())
+        Self { fields: self.fields, extensions: extensions.clone(), bare_id: OnceLock::new() }
     }
 
     /// ECA's `procedure_id`. Device Evidence enters it as the extension `devices`.
     pub fn procedure_id(&self, devices: &[Evidence]) -> Digest {
-        let mut extensions = self.1.clone();
-        if !devices.is_empty() {
-            extensions.insert(DEVICES.into(), Digest::of(&cbor::encode(&devices)).0.to_vec().into());
+        if devices.is_empty() {
+            return *self.bare_id.get_or_init(|| self.id_with(&self.extensions));
         }
-        let extensions = cbor::value(&extensions);
-        Digest::of(&cbor::encode(&self.0.iter().chain([&extensions]).collect::<Vec<_>>()))
+        let mut extensions = self.extensions.clone();
+        extensions.insert(DEVICES.into(), Digest::of(&cbor::encode(&devices)).0.to_vec().into());
+        self.id_with(&extensions)
+    }
+
+    fn id_with(&self, extensions: &Extensions) -> Digest {
+        let extensions = cbor::value(extensions);
+        Digest::of(&cbor::encode(&self.fields.iter().chain([&extensions]).collect::<Vec<_>>()))
     }
 
     /// The REPORTDATA of the CPU's report, before zero padding. It covers the devices' Evidence.

@@ -61,6 +61,11 @@ impl SessionKey {
         Ok(OpenSession(session))
     }
 
+    /// The MAC on what Trustee's handshake proved in a session.
+    pub(crate) fn handshake_tag(&self, stored: &[u8]) -> [u8; 32] {
+        crypto::mac(&self.0, &[b"handshake", stored])
+    }
+
     fn complete(&self, body: &[u8], expires: Timestamp) -> Session {
         let tag = crypto::mac(&self.0, &[b"id", body]);
         let nonce = crypto::mac(&self.0, &[b"nonce", body]);

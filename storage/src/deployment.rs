@@ -87,7 +87,7 @@ pub struct Generation {
     pub result: SigningKey,
     /// Signs replies and refusals.
     pub reply: SigningKey,
-    /// Makes and recognises sessions.
+    /// Makes and recognises sessions, and the stored handshakes of Trustee's protocol.
     pub session: SessionKey,
     /// Signs workloads' credentials.
     pub issuer: Issuer,

@@ -6,7 +6,7 @@
 use std::{
     any::Any,
     sync::{Arc, Mutex, PoisonError},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use keyvouch_protocol::Result;
@@ -21,6 +21,9 @@ use crate::{
 const CAPACITY: u64 = 2 << 20;
 /// What an entry weighs besides its rows.
 const OVERHEAD: u64 = 512;
+
+/// The wait for company before a look, once requests have begun to queue for them.
+const LINGER: Duration = Duration::from_millis(2);
 
 tokio::task_local! {
     static ARRIVED: Instant;
@@ -96,10 +99,17 @@ impl Store {
         let (recall, arrived) = (&self.recall, ARRIVED.try_get().unwrap_or_else(|_| Instant::now()));
         if recall.edition_since(arrived).is_none() {
             let look = async {
-                let _turn = recall.looking.lock().await;
+                let (_turn, queued) = match recall.looking.try_lock() {
+                    Ok(turn) => (turn, false),
+                    Err(_) => (recall.looking.lock().await, true),
+                };
                 if recall.edition_since(arrived).is_none() {
-                    // Requests that are waiting to be read arrive first, and share this look.
-                    tokio::task::yield_now().await;
+                    // Requests that arrive meanwhile share this look.
+                    if queued {
+                        tokio::time::sleep(LINGER).await;
+                    } else {
+                        tokio::task::yield_now().await;
+                    }
                     let started = Instant::now();
                     sql!("SELECT edition FROM deployment")
                         .all(&self.database, |row| recall.note(started, row))

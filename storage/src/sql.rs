@@ -93,22 +93,24 @@ impl Statement {
     /// Runs rows in as few statements as will do, and returns how many they changed.
     pub(crate) async fn run_together(mut rows: Vec<Self>, connection: &mut AnyConnection) -> Result<u64> {
         rows.sort_by_key(|row| row.text);
-        // sqlx looks each numbered parameter up in a list, which only SQLite can spare it.
-        let numbered = connection.backend_name() != "SQLite";
+        let is_sqlite = connection.backend_name() == "SQLite";
         let mut changed = 0;
         for alike in rows.chunk_by_mut(|left, right| left.text == right.text) {
             for some in alike.chunks_mut(MOST_ROWS) {
-                let text = some[0].text.replacen(
-                    ROWS,
-                    &placeholders(some.len(), some[0].arguments.len(), numbered),
-                    1,
-                );
+                let text = some[0].for_rows(some.len(), is_sqlite);
                 let arguments = some.iter_mut().flat_map(|row| std::mem::take(&mut row.arguments)).collect();
                 let query = bind(sqlx::query(AssertSqlSafe(text)), arguments);
                 changed += query.execute(&mut *connection).await.map_err(outage)?.rows_affected();
             }
         }
         Ok(changed)
+    }
+
+    fn for_rows(&self, count: usize, is_sqlite: bool) -> String {
+        // sqlx looks each numbered parameter up in a list, which only SQLite can spare it.
+        let text = self.text.replacen(ROWS, &placeholders(count, self.arguments.len(), !is_sqlite), 1);
+        // SQLite would copy each page that a statement changes, to undo it alone. An error undoes the whole transaction.
+        if is_sqlite { text.replacen("INSERT INTO", "INSERT OR FAIL INTO", 1) } else { text }
     }
 
     /// Reads its rows, inside a transaction.

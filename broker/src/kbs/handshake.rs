@@ -58,7 +58,7 @@ pub(crate) async fn attest(
             key: attestation.runtime_data.tee_pubkey,
             annotated,
         };
-        handshake.sign(&key.result)
+        handshake.sign(&key.session)
     });
     let (handshake, stored) = match signed {
         Ok(signed) => signed,

@@ -100,7 +100,7 @@ async fn find(broker: &Broker, id: Digest, now: Timestamp) -> Result<Arc<SignedH
         None => {
             let stored = broker.store.handshake(id).await?;
             let stored = stored.ok_or_else(|| Code::SessionInvalid.because("the session is not attested"))?;
-            broker.handshakes.keep(SignedHandshake::verify(&stored, &broker.keys.result_keys())?, &stored)
+            broker.handshakes.keep(broker.keys.open_handshake(&stored)?, &stored)
         }
     };
     ensure!(

@@ -6,6 +6,7 @@ mod nitro;
 mod nvidia;
 mod sim;
 mod snp;
+mod snp_table;
 mod tdx;
 mod tpm;
 mod tsm;

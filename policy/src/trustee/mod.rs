@@ -93,7 +93,8 @@ pub fn token_claims(handshake: &Handshake, vector: Option<&Vector>, gpus_approve
         |executables| Vector::from([(claim::HARDWARE.into(), 2), (claim::EXECUTABLES.into(), executables)]);
     let mut submods = Map::new();
     for (index, evidence) in handshake.annotated.iter().enumerate() {
-        let mut submod = json!({ "ear.appraisal-policy-id": "default", EVIDENCE: evidence });
+        let mut submod = json!({ "ear.appraisal-policy-id": "default" });
+        submod[EVIDENCE] = evidence.clone();
         let name = match index.checked_sub(1) {
             Some(gpu) => {
                 rate(&mut submod, genuine(if gpus_approved { 3 } else { 33 }));
@@ -107,15 +108,16 @@ pub fn token_claims(handshake: &Handshake, vector: Option<&Vector>, gpus_approve
         };
         submods.insert(name, submod);
     }
-    json!({
+    let mut claims = json!({
         "eat_profile": "tag:github.com,2024:confidential-containers/Trustee",
         "iss": "CoCo-Attestation-Service",
         "jti": handshake.id,
         "iat": handshake.issued_at.0,
         "exp": handshake.expires.0,
         "ear.verifier-id": { "developer": "Keyvouch", "build": env!("CARGO_PKG_VERSION") },
-        "submods": submods,
-    })
+    });
+    claims["submods"] = submods.into();
+    claims
 }
 
 /// Runs an attestation policy. Trustee would leave a poor verdict to the resource policy; here it ends the request.

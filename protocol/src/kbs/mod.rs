@@ -10,10 +10,9 @@ use serde_json::Value;
 use crate::{
     Code, Digest, Result, Timestamp,
     appraisal::Facts,
-    cose::{self, Envelope},
-    crypto::{SigningKey, VerifyingKey},
-    ensure, json,
+    crypto, ensure, json,
     recipient::{Jwk, Recipient},
+    session::SessionKey,
 };
 
 /// Where its routes are.
@@ -23,7 +22,8 @@ pub const COOKIE: &str = "kbs-session-id";
 /// Seconds that a cookie and a token last, as with Trustee.
 pub const LIFETIME: u64 = 300;
 const VERSION: &str = "0.4.0";
-const CONTEXT: &[u8] = b"keyvouch/v1/kbs-handshake";
+/// The first byte of a stored handshake. Its JSON follows, and then a MAC over both.
+const STORED_VERSION: u8 = 1;
 
 /// The body of `/auth`.
 #[derive(Debug, Deserialize)]
@@ -123,9 +123,11 @@ pub struct SignedHandshake(Handshake, Recipient);
 
 impl Handshake {
     /// Signs it for storage, which refuses a key that no JWE can be sealed to.
-    pub fn sign(self, key: &SigningKey) -> Result<(SignedHandshake, Vec<u8>)> {
-        let bytes = cose::sign(key, &key.public().id().0, CONTEXT, json::encode(&self).into_bytes());
-        Ok((SignedHandshake::new(self)?, bytes))
+    ///
+    /// Only this deployment's replicas read it back, so a MAC will do.
+    pub fn sign(self, key: &SessionKey) -> Result<(SignedHandshake, Vec<u8>)> {
+        let body = [&[STORED_VERSION], json::encode(&self).as_bytes()].concat();
+        Ok((SignedHandshake::new(self)?, [&body[..], &key.handshake_tag(&body)].concat()))
     }
 
     /// These guests have no identity, so the audit log names the handshake.
@@ -136,15 +138,12 @@ impl Handshake {
 
 impl SignedHandshake {
     /// Checks that one of `keys` signed `bytes`.
-    pub fn verify(bytes: &[u8], keys: &[VerifyingKey]) -> Result<Self> {
-        let envelope = Envelope::parse(bytes)?;
-        let handshake = envelope
-            .payload_signed_by(keys, CONTEXT)
-            .and_then(|payload| serde_json::from_slice(payload).ok());
-        Self::new(
-            handshake
-                .ok_or_else(|| Code::ResultInvalid.because("the attestation is not this deployment's"))?,
-        )
+    pub fn verify<'a>(bytes: &[u8], keys: impl IntoIterator<Item = &'a SessionKey>) -> Result<Self> {
+        let foreign = || Code::ResultInvalid.because("the attestation is not this deployment's");
+        let (body, tag) = bytes.split_last_chunk::<32>().ok_or_else(foreign)?;
+        let is_ours = keys.into_iter().any(|key| crypto::same(&key.handshake_tag(body), tag));
+        let text = body.strip_prefix(&[STORED_VERSION]).filter(|_| is_ours).ok_or_else(foreign)?;
+        Self::new(serde_json::from_slice(text).map_err(|_| foreign())?)
     }
 
     fn new(handshake: Handshake) -> Result<Self> {

@@ -1,0 +1,28 @@
+//! Backups, into an empty SQLite database whose root key is missing. So none may be kept.
+
+#![no_main]
+#![allow(clippy::unwrap_used, reason = "the set-up fails by panicking")]
+
+use std::sync::{Arc, LazyLock};
+
+use keyvouch_host::SystemClock;
+use keyvouch_protocol::Class;
+use keyvouch_storage::{Database, Roots};
+use tempfile::TempDir;
+use tokio::runtime::Runtime;
+
+static TARGET: LazyLock<(Runtime, Database, Roots, TempDir)> = LazyLock::new(|| {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let dir = TempDir::new().unwrap();
+    let database = runtime.block_on(Database::sqlite(&dir.path().join("keyvouch.db"))).unwrap();
+    (runtime, database, Roots::new(dir.path().join("root.key"), None, Arc::new(SystemClock)).unwrap(), dir)
+});
+
+libfuzzer_sys::fuzz_target!(|text: &str| {
+    let (runtime, database, roots, _) = &*TARGET;
+    let lines = text.lines().map(|line| Ok(line.into()));
+    let error = runtime.block_on(database.restore(roots, lines)).unwrap_err();
+    assert!(!error.detail.contains("holds a deployment already"), "an earlier input left rows behind");
+    let blames_database = error.code.class() == Class::Unavailable && error.detail.contains("database");
+    assert!(!blames_database, "a bad backup reads as an outage");
+});
