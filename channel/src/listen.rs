@@ -2,12 +2,18 @@
 
 use std::{convert::Infallible, pin::pin, sync::Arc, time::Duration};
 
-use hyper::{Request, Response, body::Incoming, server::conn::http1, service::service_fn};
+use hyper::{
+    Request, Response,
+    body::Incoming,
+    header::{CONNECTION, HeaderValue},
+    server::conn::http1,
+    service::service_fn,
+};
 use hyper_util::{
     rt::{TokioIo, TokioTimer},
     server::graceful::{GracefulShutdown, Watcher},
 };
-use keyvouch_protocol::{Code, Result};
+use keyvouch_protocol::{Code, Error, Result};
 use tokio::{
     io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
@@ -77,13 +83,23 @@ pub(crate) async fn serve_http1<F>(
 ) where
     F: Future<Output = Result<Response<Body>>> + Send + 'static,
 {
-    let service = service_fn(move |request| respond(answer(arrived(request))));
+    let service = service_fn(move |request| {
+        let answering = answer(arrived(request));
+        async { Ok::<_, Infallible>(answering.await.unwrap_or_else(|error| last_answer(&error))) }
+    });
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
         .serve_connection(TokioIo::new(stream), service);
     // A peer that hangs up or talks nonsense has nobody to be reported to.
     let _ = watcher.watch(connection).await;
+}
+
+/// A refused request's body may be unread, which ends the connection. A client that was not told would send on it again.
+fn last_answer(error: &Error) -> Response<Body> {
+    let mut response = body::problem(error);
+    response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    response
 }
 
 pub(crate) fn arrived(request: Request<Incoming>) -> Request<Body> {

@@ -176,8 +176,11 @@ async fn a_restarted_server_is_attested_again() {
         let _front = rig.front(&rig.dev.guest("good"), &format!("{mode} --listen {address}"));
 
         // The request that finds the channel gone is not sent again.
-        let first = connect.get("/").send().await.unwrap().status().as_u16();
-        assert!([200, 503].contains(&first), "{first}");
+        let first = connect.get("/").send().await.unwrap();
+        assert!(
+            first.status() == 200 || first.status() == 503 && first.headers()["connection"] == "close",
+            "{first:?}"
+        );
         assert_eq!(connect.get("/").send().await.unwrap().status(), 200);
         assert_eq!(connect.events("opened").len(), 2);
     }

@@ -17,7 +17,7 @@ pub(crate) use resource::fetch;
 use crate::broker::Broker;
 
 /// Bytes of stored handshakes whose parsed form a replica keeps, which takes several times as much.
-const CACHED_BYTES: u64 = 1 << 20;
+const CACHED_BYTES: u64 = 512 << 10;
 
 /// What a request for a resource presents.
 pub(crate) struct Credentials<'a> {
@@ -41,7 +41,7 @@ impl Default for Handshakes {
     fn default() -> Self {
         // A handshake is mostly used once, just after it is made, so newcomers get half the room.
         let options = OptionsBuilder::new()
-            .estimated_items_capacity(1024)
+            .estimated_items_capacity(512)
             .weight_capacity(CACHED_BYTES)
             .hot_allocation(0.5)
             .build();
