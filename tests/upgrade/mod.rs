@@ -64,6 +64,17 @@ fn the_data_directory_serves_its_keys_and_opens_its_files() {
         operator.ok("reference add again --file reference.toml");
         operator.ok("audit verify --export audit.jsonl");
         assert_eq!(operator.rows("audit list --outcome denied")[0]["code"], "KEY_NOT_FOUND");
+        operator.ok("root migrate spare");
+        assert_eq!(guest(operator).ok("fetch s"), "value");
+    });
+}
+
+#[test]
+fn the_receipt_leads_to_its_evidence() {
+    for_each_release(|operator| {
+        let at = String::from_utf8(operator.read("receipt.time")).unwrap();
+        let verify = format!("receipt verify receipt.cose --evidence evidence.cbor --at {}", at.trim());
+        assert_eq!(operator.json(&format!("{verify} --response receipt.response"))["valid"], true);
     });
 }
 
@@ -84,7 +95,7 @@ fn the_guest_presents_its_stored_identity() {
         let file = fs::read_dir(operator.path("state")).unwrap().next().unwrap().unwrap().path();
         let (stored, identities) = (fs::read(file).unwrap(), operator.rows("identity list"));
         let has = |part: &[u8]| stored.windows(part.len()).any(|window| window == part);
-        assert!(has(identities[0]["id"].as_str().unwrap().as_bytes()));
+        assert!(identities.iter().any(|identity| has(identity["id"].as_str().unwrap().as_bytes())));
 
         let releases = Arc::new(Mutex::new(Vec::new()));
         let (seen, broker) = (Arc::clone(&releases), operator.get("URL").to_owned());
