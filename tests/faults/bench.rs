@@ -24,3 +24,18 @@ fn each_workload_counts_real_releases_and_notices_a_wrong_value() {
         );
     }
 }
+
+#[test]
+fn a_broker_that_sheds_load_still_gets_a_report() {
+    let dev = Dev::start_with("--max-requests 1");
+    dev.secret("default/key/1", "--allow good,sample --accept kbs");
+    for workload in ["release", "kbs-handshake"] {
+        let report =
+            dev.guest("good").json(&format!("bench {workload} default/key/1 --connections 4 --seconds 2"));
+        assert!(
+            report["operations"].as_u64() > Some(0) && report["failures"] == serde_json::json!({}),
+            "{report}"
+        );
+    }
+    dev.guest("good").fails("bench release default/key/1 --spread 2", 2, "BAD_INPUT");
+}

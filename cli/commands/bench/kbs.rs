@@ -43,7 +43,6 @@ impl Kbs {
             .await
     }
 
-    /// A cookie lasts five minutes, so a longer run ends in refusals.
     pub(super) async fn fetches(self) -> Result<Report> {
         self.load.run(async |number| self.connect(number)?.attest().await, Session::fetch).await
     }
@@ -106,8 +105,10 @@ async fn send(request: RequestBuilder) -> Result<(String, Value)> {
     let body = response.bytes().await.map_err(lost)?;
     let code = match status.as_u16() {
         200 => return Ok((cookie, json::decode(&body)?)),
-        429 | 503 => Code::Unavailable,
-        _ => Code::AccessDenied,
+        401 | 403 => Code::AccessDenied,
+        404 => Code::NotFound,
+        429 | 502..=504 => Code::Unavailable,
+        _ => Code::ReplyInvalid,
     };
     Err(code.because(format!("the server answered {status}: {:.300}", String::from_utf8_lossy(&body))))
 }

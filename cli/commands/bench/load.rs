@@ -18,6 +18,11 @@ use serde::Serialize;
 
 use crate::output::{fields, joined};
 
+/// How long a connection's first operation is tried, at a server that sheds load.
+const WARM_UP: Duration = Duration::from_secs(30);
+/// The wait after a failure.
+const PAUSE: Duration = Duration::from_millis(100);
+
 #[derive(Args)]
 pub(super) struct Load {
     /// The secret to fetch. With --spread, {} in it stands for a number
@@ -68,12 +73,14 @@ impl Load {
         &self.url[connection as usize % self.url.len()]
     }
 
-    /// Each connection's first operation is not measured, and its failure ends the run.
+    /// Each connection's first operation is not measured, and its refusal ends the run.
     pub(super) async fn run<C>(
         &self,
         connect: impl AsyncFn(u64) -> Result<C>,
         fetch: impl AsyncFn(&C, &str) -> Result<Secret>,
     ) -> Result<Report> {
+        let has_place = self.spread == 1 || self.name.contains("{}");
+        ensure!(has_place, BadInput, "with --spread, the name needs {{}} where the number goes");
         let expected =
             self.expect.as_deref().map(digest_of).transpose()?.map_or_else(OnceCell::new, OnceCell::from);
         let operate = async |connection: &C, number: u64| {
@@ -83,9 +90,20 @@ impl Load {
             ensure!(seen == *expected.get_or_init(|| seen), ReplyInvalid, "the secret has another value");
             Ok(())
         };
-        let warm_up = async |number| -> Result<C> {
+        let first = async |number| -> Result<C> {
             let connection = connect(number).await?;
             operate(&connection, number).await.map(|()| connection)
+        };
+        let warm_up = async |number| {
+            let started = Instant::now();
+            loop {
+                match first(number).await {
+                    Err(shed) if is_shed(shed.code) && started.elapsed() < WARM_UP => {
+                        tokio::time::sleep(PAUSE).await
+                    }
+                    outcome => return outcome,
+                }
+            }
         };
         let mut connections = Vec::new();
         for some in (0..self.connections).collect::<Vec<_>>().chunks(64) {
@@ -105,7 +123,7 @@ impl Load {
                     Ok(()) => times.borrow_mut().saturating_record(asked.elapsed().as_micros() as u64),
                     Err(error) => {
                         tally(&mut errors.borrow_mut(), error.code);
-                        tokio::time::sleep(Duration::from_millis(100)).await;
+                        tokio::time::sleep(PAUSE).await;
                     }
                 }
             }
@@ -154,6 +172,10 @@ impl Load {
 
 /// Linux reports times in hundredths of a second.
 const TICK_US: u64 = 10_000;
+
+fn is_shed(code: Code) -> bool {
+    matches!(code, Code::Overloaded | Code::RateLimited | Code::Unavailable)
+}
 
 fn tally(counts: &mut Vec<(Code, u64)>, code: Code) {
     match counts.iter_mut().find(|(known, _)| *known == code) {

@@ -20,7 +20,7 @@ pub(crate) enum Bench {
     ColdStart(native::Native),
     /// Each operation is a handshake of Trustee's protocol and one fetch, with the sample TEE. Any KBS will do
     KbsHandshake(kbs::Kbs),
-    /// The same with one handshake for each connection, and then only fetches
+    /// The same with one handshake for each connection, and then only fetches. A cookie lasts five minutes, so keep the run shorter
     KbsFetch(kbs::Kbs),
     /// Time the cryptography that a broker cannot avoid in one release
     Primitives,
