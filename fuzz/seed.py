@@ -62,7 +62,7 @@ def captures(vectors: Path) -> Iterator[bytes]:
 
 
 def made_up() -> Iterator[bytes]:
-    """A TPM's answers, a host's certificate table, an agent's request, and the records of a channel's streams."""
+    """A TPM's answers, a host's certificate table, an agent's request, HTTP requests, and a channel's records."""
 
     def sized(data: bytes, width: int = 2) -> bytes:
         return len(data).to_bytes(width, "big") + data
@@ -76,6 +76,20 @@ def made_up() -> Iterator[bytes]:
     for guid in "63da758de6644564adc5f4b93be8accd", "4ab7b379bbac4fe4a02f05aef327c782":
         yield bytes.fromhex(f"{guid} 30000000 04000000") + bytes(24) + b"cert"
     yield b'{"secret":"default/name"}'
+
+    lines = f"""cookie: a=b; kbs-session-id={"01" * 42}
+authorization: Bearer eyJhbGciOiJFZERTQSJ9.e30.AAAA
+traceparent: 00-{"ab" * 16}-{"cd" * 8}-01
+x-forwarded-for: [2001:db8::1]:80, 192.0.2.1"""
+    for start in (
+        "POST /kbs/v0/auth",
+        "POST /kbs/v0/attest",
+        "GET /kbs/v0/resource/a/b/c?d=e",
+        "GET /v1/admin/keys/a/b",
+        "POST /v1/session",
+        f"GET /v1/trust?nonce={'00' * 16}",
+    ):
+        yield CUT.join([start.encode(), lines.encode(), b'{"version":"0.4.0","tee":"sample"}', b""])
 
     fields = [["content-length", b"4"], ["accept", b"*/*"]]
     for head in {"method": "POST", "target": "/a?b", "fields": fields, "body": True}, {"status": 200, "fields": fields}:
@@ -96,7 +110,7 @@ def traffic(binary: Path, work: Path) -> list[bytes]:
                 upstream = http.client.HTTPConnection(address)
                 upstream.request(self.command, self.path, body, dict(self.headers))
                 response = upstream.getresponse()
-                seen.extend([body, response.read()])
+                seen.extend([CUT.join([f"{self.command} {self.path}".encode(), b"", body, b""]), body, response.read()])
                 self.send_response_only(response.status)
                 self.end_headers()
                 self.wfile.write(seen[-1])
@@ -119,7 +133,7 @@ def traffic(binary: Path, work: Path) -> list[bytes]:
             "$0" enrol --as good >out/credential
             "$0" audit export | head -n 1 >out/heading
             "$0" backup out/backup --data-dir data
-            cp state/*.identity out
+            cp state/*.identity data/root.key out
         """
         (work / "out").mkdir()
         try:

@@ -38,9 +38,10 @@ impl Server {
         // Whatever can be wrong with the settings shows before anything is written.
         let config = settings.resolve()?;
         let tls = config.tls.as_ref().map(Certificate::load).transpose()?;
-        let (listen, workers) = (config.listen, config.workers);
+        let (listen, workers) = (config.listen, config.workers.unwrap_or_else(cores));
         let cannot_listen = |error| Code::BadInput.because(format!("cannot listen on {listen}: {error}"));
         let listener = TcpListener::bind(listen).map_err(cannot_listen)?;
+        http::limit_stalls(&listener).map_err(cannot_listen)?;
         let scheme = if tls.is_some() { "https" } else { "http" };
         let url = format!("{scheme}://{}", listener.local_addr().map_err(cannot_listen)?);
 
@@ -51,20 +52,20 @@ impl Server {
 
         admin::sample::provide(&broker, &Namespace::default()).await?;
 
-        let (shared, role) = (broker.clone(), broker.config.role);
-        let mut server = HttpServer::new(move || {
+        let (shared, doorman, role) = (broker.clone(), broker.clone(), broker.config.role);
+        let server = HttpServer::new(move || {
             App::new()
                 .app_data(shared.clone())
                 .configure(|config| http::routes(config, role))
                 .wrap(from_fn(http::limit_rate))
                 .wrap(from_fn(http::observe))
         })
+        .on_connect(move |connection, held| http::limit_connections(&doorman, connection, held))
+        .workers(workers)
+        .max_connections(broker.config.max_connections.div_ceil(workers))
         .disable_signals()
         .tcp_nodelay(true)
         .shutdown_timeout(DRAIN);
-        if let Some(workers) = workers {
-            server = server.workers(workers);
-        }
         let server = match &tls {
             Some(tls) => server.listen_rustls_0_23(listener, tls.server_config()?),
             None => server.listen(listener),
@@ -114,4 +115,8 @@ impl Server {
         Arc::clone(&self.broker.telemetry).stop().await;
         served.map_err(|error| Code::Unavailable.because(format!("the server failed: {error}")))
     }
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(2, usize::from)
 }

@@ -117,6 +117,9 @@ pub struct Settings {
     /// Guests' requests to work on at once. Any more are told to retry [default: 512]
     #[arg(long, value_name = "COUNT")]
     pub max_requests: Option<usize>,
+    /// Connections to hold at once. Any more wait to be accepted [default: 20000]
+    #[arg(long, value_name = "COUNT")]
+    pub max_connections: Option<usize>,
     /// Requests a second from one address, or 0 for no limit [default: 500, and none on loopback]
     #[arg(long, value_name = "COUNT")]
     pub rate_limit: Option<u32>,
@@ -193,6 +196,7 @@ pub(crate) struct Config {
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workloads: WorkloadSettings,
     pub(crate) workers: Option<usize>,
+    pub(crate) max_connections: usize,
     pub(crate) load: Load,
     pub(crate) otlp_endpoint: Option<String>,
     pub(crate) drain_delay: u64,
@@ -303,6 +307,7 @@ impl Settings {
             "workers must be from 1 to 512"
         );
         ensure!(self.max_requests != Some(0), BadInput, "max_requests must be 1 or more");
+        ensure!(self.max_connections != Some(0), BadInput, "max_connections must be 1 or more");
         ensure!(self.drain_delay <= Some(300), BadInput, "drain_delay must be from 0 to 300 seconds");
         let is_url = |url: &String| keyvouch_client::Endpoint::new(url).is_ok();
         ensure!(
@@ -370,6 +375,7 @@ impl Settings {
             oidc,
             workloads: self.workloads.checked()?,
             workers: self.workers,
+            max_connections: self.max_connections.unwrap_or(20_000),
             load: Load::new(
                 Clients::new(self.rate_limit, &self.trusted_proxies)?,
                 self.max_requests.unwrap_or(512),

@@ -1,11 +1,11 @@
-//! Backups, into an empty SQLite database whose root key is missing. So none may be kept.
+//! Root key files, and backups. Those go into an empty SQLite database whose root key is missing, so none may be kept.
 
 #![no_main]
 #![allow(clippy::unwrap_used, reason = "the set-up fails by panicking")]
 
 use std::sync::{Arc, LazyLock};
 
-use keyvouch_host::SystemClock;
+use keyvouch_host::{SystemClock, write_private};
 use keyvouch_protocol::Class;
 use keyvouch_storage::{Database, Roots};
 use tempfile::TempDir;
@@ -19,7 +19,12 @@ static TARGET: LazyLock<(Runtime, Database, Roots, TempDir)> = LazyLock::new(|| 
 });
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
-    let (runtime, database, roots, _) = &*TARGET;
+    let (runtime, database, roots, dir) = &*TARGET;
+    if text.contains("root-v") {
+        let file = dir.path().join("other.key");
+        write_private(&file, text.as_bytes()).unwrap();
+        let _ = runtime.block_on(Roots::new(file, None, Arc::new(SystemClock)).unwrap().probe("file"));
+    }
     let lines = text.lines().map(|line| Ok(line.into()));
     let error = runtime.block_on(database.restore(roots, lines)).unwrap_err();
     assert!(!error.detail.contains("holds a deployment already"), "an earlier input left rows behind");

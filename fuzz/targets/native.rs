@@ -5,7 +5,7 @@
 use std::sync::LazyLock;
 
 use keyvouch_protocol::{
-    Bytes, Code, Digest, Secret, Timestamp, air, cbor, cose,
+    Bytes, Code, Digest, Error, Secret, Timestamp, air, cbor, cose,
     crypto::{self, SigningKey},
     eca::{
         Factors, Phase1, ValidatorFactor, attester, gates,
@@ -35,6 +35,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         cbor::decode::<RenewRequest>(bytes),
         cbor::decode::<Phase1>(bytes),
         cbor::decode::<ReleaseReply>(bytes),
+        cbor::decode::<Error>(bytes),
     );
     let _ = (Factors::from_bytes(bytes), ValidatorFactor::from_bytes(bytes));
     let sessions = SessionKey(Secret::new(vec![1; 32]));
@@ -42,6 +43,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     read_signed(bytes);
     if cbor::check(bytes).is_ok() {
         read_signed(&cose::sign(&KEY, &KEY.public().0, b"", bytes.into()));
+        let result = cose::sign(&KEY, &KEY.public().id().0, b"", bytes.into());
+        let _ =
+            SignedResult::verify(&result, &[KEY.public()]).map(|result| result.claims().check_current(NOW));
         let factors = &FACTORS.0;
         let phase1 = Phase1 { id: factors.id, payload: bytes.into(), mac: phase1_mac(factors, bytes) };
         let refusal = gates::appraise_phase1(factors, &phase1, Ok(())).map(drop).map_err(|error| error.code);

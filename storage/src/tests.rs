@@ -167,7 +167,13 @@ async fn what_is_remembered_gives_way_to_any_writer(backend: Backend) {
         ("DELETE FROM keys", None),
     ] {
         fixture.tamper(sql!(change)).await;
-        assert_eq!([enabled().await, enabled().await], [expected; 2]);
+        // Those that come second queue for their look.
+        let late = async {
+            tokio::task::yield_now().await;
+            enabled().await
+        };
+        assert_eq!(tokio::join!(enabled(), enabled(), late), (expected, expected, expected));
+        assert_eq!(enabled().await, expected);
     }
 }
 

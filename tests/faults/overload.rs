@@ -11,7 +11,7 @@ use reqwest::Response;
 use sqlx::{Connection, SqliteConnection};
 
 use super::guest;
-use crate::support::{mock, process::Dev};
+use crate::support::{background::until, mock, process::Dev};
 
 async fn get(dev: &Dev, path: &str, forwarded: &str) -> Response {
     mock::http()
@@ -94,7 +94,7 @@ async fn slow_clients_are_dropped_and_their_bodies_share_a_bounded_memory() {
     let nearly_whole = [head.as_bytes(), &vec![0; (1 << 20) - 1]].concat();
     let hoarders: Vec<_> = (0..40).map(|_| begin(&dev, &nearly_whole)).collect();
     let shed = r#"keyvouch_unrecorded_refusals_total{code="OVERLOADED"}"#;
-    crate::support::background::until(|| {
+    until(|| {
         let mut metrics = String::new();
         begin(&dev, b"GET /metrics HTTP/1.0\r\n\r\n").read_to_string(&mut metrics).unwrap();
         metrics.contains(shed)
@@ -104,4 +104,35 @@ async fn slow_clients_are_dropped_and_their_bodies_share_a_bounded_memory() {
     }
     drop(hoarders);
     assert_eq!(dev.guest("good").ok("fetch s"), "s");
+}
+
+#[test]
+fn one_address_holds_only_so_many_connections_unless_it_is_a_proxy() {
+    // Whether a new connection is answered. It then waits for a body, and so stays open.
+    let hold = |dev: &Dev| {
+        let head =
+            "POST /v1/release HTTP/1.1\r\nhost: x\r\nexpect: 100-continue\r\ncontent-length: 1\r\n\r\n";
+        let mut stream = begin(dev, head.as_bytes());
+        stream.read_exact(&mut [0]).ok().map(|()| stream)
+    };
+    let dev = Dev::start_with("--rate-limit 2");
+    let mut held: Vec<_> = (0..5).map_while(|_| hold(&dev)).collect();
+    assert_eq!(held.len(), 4);
+    held.pop();
+    until(|| hold(&dev).is_some());
+
+    let proxied = Dev::start_with("--rate-limit 2 --trusted-proxies 127.0.0.1");
+    assert_eq!((0..5).map_while(|_| hold(&proxied)).collect::<Vec<_>>().len(), 5);
+}
+
+#[test]
+fn a_client_that_never_reads_is_dropped_and_makes_room_for_the_next() {
+    let dev = Dev::start_with("--workers 1 --max-connections 1");
+    let mut deaf = begin(&dev, "GET /openapi.json HTTP/1.1\r\nhost: x\r\n\r\n".repeat(200).as_bytes());
+    deaf.read_exact(&mut [0]).unwrap();
+    let mut answer = String::new();
+    begin(&dev, b"GET /healthz HTTP/1.0\r\n\r\n").read_to_string(&mut answer).unwrap();
+    assert!(answer.contains(" 200 "), "{answer}");
+    let rest = deaf.read_to_end(&mut Vec::new());
+    assert_eq!(rest.unwrap_err().kind(), std::io::ErrorKind::ConnectionReset);
 }

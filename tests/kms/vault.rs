@@ -3,6 +3,7 @@
 use std::{fs, net::TcpListener};
 
 use keyvouch_protocol::crypto::b64u;
+use rustix::process::{Pid, Signal, kill_process};
 use serde_json::{Value, json};
 
 use super::{
@@ -31,6 +32,7 @@ macro_rules! on_both {
 }
 
 on_both!(
+    a_vault_that_hangs_is_an_outage_until_it_wakes,
     a_sealed_vault_is_an_outage_once_the_cache_has_lapsed,
     a_token_is_renewed_and_its_expiry_is_an_outage_until_it_is_replaced,
     a_kubernetes_service_account_logs_in,
@@ -59,6 +61,27 @@ fn a_sealed_vault_is_an_outage_once_the_cache_has_lapsed(bao: Bao) {
     rig.is_down("sealed");
     rig.operator.fails("key create k --allow good", 3, "UNAVAILABLE");
     bao.unseal();
+    rig.recovers();
+}
+
+fn a_vault_that_hangs_is_an_outage_until_it_wakes(bao: Bao) {
+    bao.issue_token(json!({ "ttl": "1h" }));
+    let rig = start(&bao, &format!("timeout = 2\n{}", bao.token_login()));
+    put_secret(&rig.operator);
+    rig.recovers();
+    let released = || rig.operator.rows("audit list --outcome released").len();
+    let (before, signal) = (released(), |signal| kill_process(Pid::from_child(&bao.child), signal).unwrap());
+    signal(Signal::STOP);
+    rig.shift(40);
+    std::thread::scope(|scope| {
+        for _ in 0..4 {
+            scope.spawn(|| guest(&rig.operator).run("fetch s").exits(3));
+        }
+        assert_eq!(rig.http(&rig.operator, "GET", "/healthz", &Value::Null).0, 200);
+    });
+    rig.is_down("timed out");
+    assert_eq!(released(), before);
+    signal(Signal::CONT);
     rig.recovers();
 }
 

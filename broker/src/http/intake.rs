@@ -1,11 +1,12 @@
 //! What a request has to get past before any work is done for it.
 
-use std::{ops::Deref, time::Duration};
+use std::{any::Any, net::TcpListener, ops::Deref, time::Duration};
 
+use actix_tls::accept::rustls_0_23::TlsStream;
 use actix_web::{
     HttpRequest,
     body::BoxBody,
-    dev::{ServiceRequest, ServiceResponse},
+    dev::{Extensions, ServiceRequest, ServiceResponse},
     http::header,
     middleware::Next,
     web::{Data, Payload},
@@ -13,14 +14,38 @@ use actix_web::{
 use futures_util::StreamExt;
 use keyvouch_protocol::{Code, Error, Result, Timestamp, ensure, limits};
 use keyvouch_storage::as_of_now;
+use rustix::net::{Shutdown, shutdown, sockopt};
+use tokio::net::TcpStream;
 
 use super::refuse;
 use crate::{broker::Broker, load::Share};
 
 /// How long a client may take to send a body.
 const BODY_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a client may leave an answer unread, in milliseconds.
+const READER_TIMEOUT: u32 = 30_000;
 /// A monitor must get an answer when the broker is busiest.
 const UNLIMITED: [&str; 3] = ["/healthz", "/readyz", "/metrics"];
+
+/// actix-web waits on a write for ever, so the kernel is to end it. Connections inherit this from their listener.
+pub(crate) fn limit_stalls(listener: &TcpListener) -> std::io::Result<()> {
+    Ok(sockopt::set_tcp_user_timeout(listener, READER_TIMEOUT)?)
+}
+
+/// Hangs up on an address that has its share. `held` lasts as long as the connection.
+pub(crate) fn limit_connections(broker: &Broker, connection: &dyn Any, held: &mut Extensions) {
+    let under_tls = || connection.downcast_ref::<TlsStream<TcpStream>>().map(|tls| tls.get_ref().0);
+    let Some(socket) = connection.downcast_ref::<TcpStream>().or_else(under_tls) else { return };
+    let Ok(peer) = socket.peer_addr() else { return };
+    match broker.config.load.clients.seat(peer.ip()) {
+        Ok(seat) => drop(held.insert(seat)),
+        Err(error) => {
+            broker.note(&error);
+            // This fails only if the peer has gone.
+            let _ = shutdown(socket, Shutdown::Both);
+        }
+    }
+}
 
 pub(crate) async fn limit_rate(
     broker: Data<Broker>,

@@ -20,8 +20,8 @@ use actix_web::{
     web::{self, Data, ServiceConfig},
 };
 pub(crate) use endpoint::{Content, Endpoint};
-pub(crate) use intake::limit_rate;
 use intake::{for_guest, read_body};
+pub(crate) use intake::{limit_connections, limit_rate, limit_stalls};
 use keyvouch_protocol::{Class, Code, Digest, Error, cbor, json, reply::Problem};
 pub(crate) use observe::observe;
 

@@ -1,4 +1,4 @@
-//! The rate of requests from one address.
+//! The rate of requests from one address, and the number of its connections.
 
 use std::{
     net::{IpAddr, Ipv6Addr, SocketAddr},
@@ -9,17 +9,24 @@ use governor::Quota;
 use ipnet::IpNet;
 use keyvouch_protocol::{Code, Result, ensure};
 
-use super::allowance::Allowances;
+use super::{
+    allowance::Allowances,
+    connections::{Connections, Seat},
+};
 
 const DEFAULT_RATE: u32 = 500;
 /// Seconds' worth of requests that may come at once.
 const BURST: NonZeroU32 = NonZeroU32::new(10).unwrap();
+/// Connections for each request a second.
+const CONNECTIONS: u32 = 2;
 
 pub(crate) struct Clients {
     quota: Option<Quota>,
     spares_loopback: bool,
     proxies: Vec<IpNet>,
     allowances: Allowances<IpAddr>,
+    most_connections: u32,
+    connections: Connections,
 }
 
 impl Clients {
@@ -38,7 +45,19 @@ impl Clients {
             spares_loopback: rate.is_none(),
             proxies: proxies.iter().map(network).collect::<Result<_>>()?,
             allowances: Allowances::new(),
+            most_connections: rate.unwrap_or(DEFAULT_RATE).saturating_mul(CONNECTIONS),
+            connections: Connections::default(),
         })
+    }
+
+    /// Counts a connection. A proxy of ours carries many clients, so it has no limit.
+    pub(crate) fn seat(&self, peer: IpAddr) -> Result<Option<Seat>> {
+        let peer = peer.to_canonical();
+        if self.quota.is_none() || self.is_spared(peer) || self.is_proxy(peer) {
+            return Ok(None);
+        }
+        let seat = self.connections.take(subscriber(peer), self.most_connections);
+        seat.map(Some).ok_or_else(|| Code::RateLimited.because(format!("{peer} has too many connections")))
     }
 
     /// Counts a request. `forwarded` has the addresses of `X-Forwarded-For`, last first.
@@ -50,18 +69,25 @@ impl Clients {
         let Some(quota) = self.quota else { return Ok(()) };
         // Each proxy of ours vouches for the entry before it. Whatever is further left, the client wrote.
         let mut client = peer.to_canonical();
-        while self.proxies.iter().any(|network| network.contains(&client))
+        while self.is_proxy(client)
             && let Some(previous) = forwarded.next().and_then(address)
         {
             client = previous.to_canonical();
         }
-        let spared = self.spares_loopback && client.is_loopback();
         ensure!(
-            spared || self.allowances.spend(&subscriber(client), quota),
+            self.is_spared(client) || self.allowances.spend(&subscriber(client), quota),
             RateLimited,
             "{client} asks too often"
         );
         Ok(())
+    }
+
+    fn is_proxy(&self, peer: IpAddr) -> bool {
+        self.proxies.iter().any(|network| network.contains(&peer))
+    }
+
+    fn is_spared(&self, client: IpAddr) -> bool {
+        self.spares_loopback && client.is_loopback()
     }
 }
 

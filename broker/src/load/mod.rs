@@ -2,6 +2,7 @@
 
 mod allowance;
 mod clients;
+mod connections;
 mod guests;
 
 use std::sync::atomic::{AtomicUsize, Ordering};

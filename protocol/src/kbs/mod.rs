@@ -142,7 +142,9 @@ impl SignedHandshake {
         let foreign = || Code::ResultInvalid.because("the attestation is not this deployment's");
         let (body, tag) = bytes.split_last_chunk::<32>().ok_or_else(foreign)?;
         let is_ours = keys.into_iter().any(|key| crypto::same(&key.handshake_tag(body), tag));
-        let text = body.strip_prefix(&[STORED_VERSION]).filter(|_| is_ours).ok_or_else(foreign)?;
+        let (version, text) = body.split_first().filter(|_| is_ours).ok_or_else(foreign)?;
+        // During an upgrade, the guest's next try may reach a replica that can read it.
+        ensure!(*version == STORED_VERSION, Unavailable, "a newer replica stored the attestation");
         Self::new(serde_json::from_slice(text).map_err(|_| foreign())?)
     }
 
@@ -159,5 +161,18 @@ impl SignedHandshake {
 
     pub(crate) fn recipient(&self) -> &Recipient {
         &self.1
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::Secret;
+
+    #[test]
+    fn a_newer_replicas_handshake_is_an_outage_and_no_denial() {
+        let (key, body) = (SessionKey(Secret::random(32)), [STORED_VERSION + 1]);
+        let stored = [&body[..], &key.handshake_tag(&body)].concat();
+        assert_eq!(SignedHandshake::verify(&stored, [&key]).unwrap_err().code, Code::Unavailable);
     }
 }
