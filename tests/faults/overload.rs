@@ -11,7 +11,11 @@ use reqwest::Response;
 use sqlx::{Connection, SqliteConnection};
 
 use super::guest;
-use crate::support::{background::until, mock, process::Dev};
+use crate::support::{
+    background::until,
+    mock,
+    process::{Dev, Serving, Shell},
+};
 
 async fn get(dev: &Dev, path: &str, forwarded: &str) -> Response {
     mock::http()
@@ -123,6 +127,25 @@ fn one_address_holds_only_so_many_connections_unless_it_is_a_proxy() {
 
     let proxied = Dev::start_with("--rate-limit 2 --trusted-proxies 127.0.0.1");
     assert_eq!((0..5).map_while(|_| hold(&proxied)).collect::<Vec<_>>().len(), 5);
+}
+
+#[test]
+fn connections_are_counted_under_tls_too() {
+    let (dir, runtime) = (tempfile::tempdir().unwrap(), tokio::runtime::Runtime::new().unwrap());
+    let (shell, made) = (Shell::new(&dir), rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap());
+    shell.write("cert.pem", made.cert.pem());
+    shell.write("key.pem", made.signing_key.serialize_pem());
+    let serving =
+        Serving::start(&shell, "--data-dir data --tls-cert cert.pem --tls-key key.pem --rate-limit 1");
+    // A client keeps its connection, and no rate limits this route.
+    let hold = || {
+        let trusted = reqwest::Certificate::from_der(made.cert.der()).unwrap();
+        let client = reqwest::Client::builder().no_proxy().tls_certs_only([trusted]).build().unwrap();
+        let answer = runtime
+            .block_on(async { client.get(format!("{}/healthz", serving.url)).send().await?.text().await });
+        answer.ok().map(|_| client)
+    };
+    until(|| [hold(), hold(), hold()].each_ref().map(Option::is_some) == [true, true, false]);
 }
 
 #[test]
