@@ -76,6 +76,7 @@ def made_up() -> Iterator[bytes]:
     for guid in "63da758de6644564adc5f4b93be8accd", "4ab7b379bbac4fe4a02f05aef327c782":
         yield bytes.fromhex(f"{guid} 30000000 04000000") + bytes(24) + b"cert"
     yield b'{"secret":"default/name"}'
+    yield b'{"chain":"a","seq":1,"record":{}}'
 
     lines = f"""cookie: a=b; kbs-session-id={"01" * 42}
 authorization: Bearer eyJhbGciOiJFZERTQSJ9.e30.AAAA

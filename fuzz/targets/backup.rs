@@ -1,4 +1,6 @@
-//! Root key files, and backups. Those go into an empty SQLite database whose root key is missing, so none may be kept.
+//! Root key files, the records of audit exports, and backups.
+//!
+//! Backups go into an empty SQLite database whose root key is missing, so none may be kept.
 
 #![no_main]
 #![allow(clippy::unwrap_used, reason = "the set-up fails by panicking")]
@@ -6,7 +8,15 @@
 use std::sync::{Arc, LazyLock};
 
 use keyvouch_host::{SystemClock, write_private};
-use keyvouch_protocol::Class;
+use keyvouch_protocol::{
+    Class, Digest, Timestamp,
+    audit::{
+        Head,
+        export::{Heading, Span, Walk},
+    },
+    crypto::SigningKey,
+    json,
+};
 use keyvouch_storage::{Database, Roots};
 use tempfile::TempDir;
 use tokio::runtime::Runtime;
@@ -18,7 +28,19 @@ static TARGET: LazyLock<(Runtime, Database, Roots, TempDir)> = LazyLock::new(|| 
     (runtime, database, Roots::new(dir.path().join("root.key"), None, Arc::new(SystemClock)).unwrap(), dir)
 });
 
+/// The heading of an audit export with one record, and its pin.
+static EXPORT: LazyLock<(String, Digest)> = LazyLock::new(|| {
+    let (key, start, mut end) = (SigningKey::generate(), Head::start("a"), Head::start("a"));
+    end.append("{}");
+    let span = Span { checkpoint: end.sign(&key), start, end };
+    (json::encode(&Heading::sign(&key, Timestamp(0), &[span])), key.public().id())
+});
+
 libfuzzer_sys::fuzz_target!(|text: &str| {
+    let mut walk = Walk::start(&EXPORT.0, &EXPORT.1, &[]).unwrap();
+    let is_genuine = text == walk.line_for("{}");
+    assert_eq!(walk.step(text).is_ok(), is_genuine);
+
     let (runtime, database, roots, dir) = &*TARGET;
     if text.contains("root-v") {
         let file = dir.path().join("other.key");

@@ -2,18 +2,12 @@
 
 #![no_main]
 
-use std::sync::LazyLock;
-
 use keyvouch_evidence::encoding;
 use keyvouch_protocol::{
     Digest, Name, Secret, Timestamp,
     admin::{Accept, Assignment},
-    audit::{
-        Head,
-        export::{Heading, Span, Walk},
-    },
+    audit::{Head, export::Walk},
     cbor,
-    crypto::SigningKey,
     edek::Edek,
     enrol::Credential,
     json,
@@ -22,14 +16,6 @@ use keyvouch_protocol::{
     text,
     wimse::TrustDomain,
 };
-
-/// The heading of an audit export with one record, and its pin.
-static EXPORT: LazyLock<(String, Digest)> = LazyLock::new(|| {
-    let (key, start, mut end) = (SigningKey::generate(), Head::start("a"), Head::start("a"));
-    end.append("{}");
-    let span = Span { checkpoint: end.sign(&key), start, end };
-    (json::encode(&Heading::sign(&key, Timestamp(0), &[span])), key.public().id())
-});
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Ok(value) = cbor::decode::<cbor::Value>(bytes) {
@@ -61,7 +47,4 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let _ = (text.parse::<Accept>(), text.parse::<Assignment>(), text.parse::<TrustDomain>());
     let _ = (text.parse::<ServiceAccount>(), ServiceAccount::of_subject(&text), text::printable(&text));
     let _ = Walk::start(&text, &Digest::default(), &[]);
-    let mut walk = Walk::start(&EXPORT.0, &EXPORT.1, &[]).expect("the heading is good");
-    let is_genuine = text == walk.line_for("{}");
-    assert_eq!(walk.step(&text).is_ok(), is_genuine);
 });
