@@ -81,5 +81,9 @@ fn play_tpm(mut stream: UnixStream) {
         }
         let size = (10 + body.len()) as u32;
         let _ = stream.write_all(&[&[0x80, 1][..], &size.to_be_bytes(), &[0; 4], &body].concat());
+        // What is left of an overlong answer would have the client wait out its timeout.
+        if size > 4096 {
+            return;
+        }
     }
 }
