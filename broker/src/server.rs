@@ -38,7 +38,7 @@ impl Server {
         // Whatever can be wrong with the settings shows before anything is written.
         let config = settings.resolve()?;
         let tls = config.tls.as_ref().map(Certificate::load).transpose()?;
-        let (listen, workers) = (config.listen, config.workers.unwrap_or_else(cores));
+        let (listen, workers) = (config.listen, config.workers);
         let cannot_listen = |error| Code::BadInput.because(format!("cannot listen on {listen}: {error}"));
         let listener = TcpListener::bind(listen).map_err(cannot_listen)?;
         http::limit_stalls(&listener).map_err(cannot_listen)?;
@@ -115,8 +115,4 @@ impl Server {
         Arc::clone(&self.broker.telemetry).stop().await;
         served.map_err(|error| Code::Unavailable.because(format!("the server failed: {error}")))
     }
-}
-
-fn cores() -> usize {
-    std::thread::available_parallelism().map_or(2, usize::from)
 }

@@ -20,6 +20,9 @@ use crate::{
     load::{Clients, Load},
 };
 
+/// actix-web panics beyond this.
+const MOST_WORKERS: usize = 512;
+
 /// Settings as they were given. What is left out takes its default.
 #[derive(Clone, Default, clap::Args, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -195,7 +198,7 @@ pub(crate) struct Config {
     pub(crate) replica: String,
     pub(crate) oidc: Option<OidcConfig>,
     pub(crate) workloads: WorkloadSettings,
-    pub(crate) workers: Option<usize>,
+    pub(crate) workers: usize,
     pub(crate) max_connections: usize,
     pub(crate) load: Load,
     pub(crate) otlp_endpoint: Option<String>,
@@ -302,9 +305,9 @@ impl Settings {
             "result_ttl must be from 1 second to 30 days"
         );
         ensure!(
-            self.workers.is_none_or(|count| (1..=512).contains(&count)),
+            self.workers.is_none_or(|count| (1..=MOST_WORKERS).contains(&count)),
             BadInput,
-            "workers must be from 1 to 512"
+            "workers must be from 1 to {MOST_WORKERS}"
         );
         ensure!(self.max_requests != Some(0), BadInput, "max_requests must be 1 or more");
         ensure!(self.max_connections != Some(0), BadInput, "max_connections must be 1 or more");
@@ -374,7 +377,7 @@ impl Settings {
             replica,
             oidc,
             workloads: self.workloads.checked()?,
-            workers: self.workers,
+            workers: self.workers.unwrap_or_else(one_for_each_core),
             max_connections: self.max_connections.unwrap_or(20_000),
             load: Load::new(
                 Clients::new(self.rate_limit, &self.trusted_proxies)?,
@@ -396,4 +399,8 @@ fn overlay(base: &mut toml::Table, over: toml::Table) {
             (_, value) => drop(base.insert(key, value)),
         }
     }
+}
+
+fn one_for_each_core() -> usize {
+    std::thread::available_parallelism().map_or(2, usize::from).min(MOST_WORKERS)
 }
