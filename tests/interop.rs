@@ -50,7 +50,7 @@ fn tink_decrypts_a_sealed_files_body() {
 #[ignore = "needs a model in KEYVOUCH_TEST_MODEL"]
 fn a_real_model_is_unsealed_by_another_process_byte_for_byte() {
     let dev = Dev::start();
-    let model = std::env::var("KEYVOUCH_TEST_MODEL").expect("KEYVOUCH_TEST_MODEL names a directory");
+    let model = crate::kms::rig::needs("MODEL");
     std::os::unix::fs::symlink(&model, dev.operator.path("model")).unwrap();
     dev.operator.ok("key create k --allow good");
     let sealed = dev.operator.json("seal --key k model sealed");

@@ -83,10 +83,7 @@ pub(crate) async fn serve_http1<F>(
 ) where
     F: Future<Output = Result<Response<Body>>> + Send + 'static,
 {
-    let service = service_fn(move |request| {
-        let answering = answer(arrived(request));
-        async { Ok::<_, Infallible>(answering.await.unwrap_or_else(|error| last_answer(&error))) }
-    });
+    let service = service_fn(move |request| respond(answer(arrived(request)), last_answer));
     let connection = http1::Builder::new()
         .timer(TokioTimer::new())
         .header_read_timeout(HEAD_TIMEOUT)
@@ -108,6 +105,7 @@ pub(crate) fn arrived(request: Request<Incoming>) -> Request<Body> {
 
 pub(crate) async fn respond(
     answer: impl Future<Output = Result<Response<Body>>>,
+    refuse: fn(&Error) -> Response<Body>,
 ) -> Result<Response<Body>, Infallible> {
-    Ok(answer.await.unwrap_or_else(|error| body::problem(&error)))
+    Ok(answer.await.unwrap_or_else(|error| refuse(&error)))
 }

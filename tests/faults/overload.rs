@@ -151,6 +151,7 @@ fn connections_are_counted_under_tls_too() {
 #[test]
 fn a_client_that_never_reads_is_dropped_and_makes_room_for_the_next() {
     let dev = Dev::start_with("--workers 1 --max-connections 1");
+    dev.operator.fails("serve --listen 127.0.0.1:0 --max-connections 0", 2, "BAD_INPUT");
     let mut deaf = begin(&dev, "GET /openapi.json HTTP/1.1\r\nhost: x\r\n\r\n".repeat(200).as_bytes());
     deaf.read_exact(&mut [0]).unwrap();
     let mut answer = String::new();

@@ -184,7 +184,7 @@ pub(super) fn denial(operator: &Shell, line: &str) -> String {
 }
 
 /// A variable that `.ci/run` sets.
-pub(super) fn needs(name: &str) -> String {
+pub(crate) fn needs(name: &str) -> String {
     env::var(format!("KEYVOUCH_TEST_{name}"))
         .unwrap_or_else(|_| panic!("KEYVOUCH_TEST_{name} is not set; see .ci/setup"))
 }

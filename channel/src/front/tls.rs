@@ -83,8 +83,9 @@ impl Channel {
             return listen::serve_http1(stream, watcher, move |request| Arc::clone(&self).answer(request))
                 .await;
         }
-        let service =
-            service_fn(move |request| listen::respond(Arc::clone(&self).answer(listen::arrived(request))));
+        let service = service_fn(move |request| {
+            listen::respond(Arc::clone(&self).answer(listen::arrived(request)), body::problem)
+        });
         let connection = http2::Builder::new(TokioExecutor::new())
             .max_concurrent_streams(tls::STREAMS)
             .initial_stream_window_size(tls::STREAM_WINDOW)
